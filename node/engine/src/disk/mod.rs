@@ -1,0 +1,72 @@
+//! The disk seam.
+//!
+//! The engine assumes this much of a disk: what was synced stays, and what was not may be lost
+//! or torn in any pattern, but harms no byte around it.
+
+#[cfg(any(test, feature = "simulation"))]
+mod memory;
+mod os;
+mod sealed;
+
+use std::fmt::Debug;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+#[cfg(any(test, feature = "simulation"))]
+pub use memory::MemoryDisk;
+pub use os::OsDisk;
+pub use sealed::{read_sealed, write_sealed};
+
+/// A node's data folder. Names are relative to it, with `/` between their parts.
+pub trait Disk: Debug + Send + Sync {
+    /// Where `name` is, for messages.
+    fn path(&self, name: &str) -> PathBuf;
+
+    /// Opens a file, or returns `None` if there is none.
+    fn open(&self, name: &str) -> io::Result<Option<Arc<dyn File>>>;
+
+    /// Creates an empty file, in place of any other. A crash may undo this until it is renamed.
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
+
+    /// Renames a file within its folder, atomically and durably.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+
+    /// Removes a file, durably.
+    fn remove(&self, name: &str) -> io::Result<()>;
+
+    /// The names of the files in `folder`, without the folder.
+    fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+}
+
+pub trait File: Debug + Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+
+    fn resize(&self, size: u64) -> io::Result<()>;
+
+    /// Fills all of `buffer`.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Makes all earlier writes durable.
+    fn sync(&self) -> io::Result<()>;
+
+    fn read_all(&self) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; self.size()? as usize];
+        self.read_at(0, &mut bytes).map(|()| bytes)
+    }
+}
+
+/// Makes a file that appears whole under `name`, or not at all.
+pub(crate) fn create_whole(
+    disk: &dyn Disk,
+    name: &str,
+    fill: impl FnOnce(&dyn File) -> io::Result<()>,
+) -> io::Result<Arc<dyn File>> {
+    let draft = format!("{name}.new");
+    let file = disk.create(&draft)?;
+    fill(&*file)?;
+    file.sync()?;
+    disk.rename(&draft, name).map(|()| file)
+}

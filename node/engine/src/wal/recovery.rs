@@ -1,0 +1,80 @@
+//! Reading the log back after a stop or a crash.
+
+use std::collections::BTreeMap;
+
+use super::index::{Index, Place};
+use super::record::{self, MARKER_BYTES, Record};
+use super::segment::{self, HEADER_BYTES, Segment};
+use crate::Result;
+use crate::disk::Disk;
+
+pub(super) struct Recovered {
+    pub index: Index,
+    pub segments: BTreeMap<u64, Segment>,
+    /// Where the last segment goes on.
+    pub end: u32,
+}
+
+/// Changes nothing on disk unless the whole log is sound.
+pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered> {
+    let numbers = segment::list(disk)?;
+    let (Some(&first), Some(&last)) = (numbers.first(), numbers.last()) else {
+        return Err(super::damaged_log(disk, "it holds no log segment"));
+    };
+    let mut index = Index::new();
+    let mut segments = BTreeMap::new();
+    let mut number = first;
+    let (segment, bytes, end) = loop {
+        let (segment, bytes) = Segment::read(disk, number)?;
+        segments.insert(number, segment.clone());
+        match replay(number, &bytes, &mut index) {
+            None => number += 1,
+            Some(end) => break (segment, bytes, end),
+        }
+    };
+
+    let tail = &bytes[end as usize..];
+    // A crash between making a segment and sealing the one before leaves an empty one over.
+    let leftover = (number + 1 == last && is_empty(disk, last)?).then_some(last);
+    if memchr::memmem::find(tail, &segment.marker()).is_some() || last != leftover.unwrap_or(number)
+    {
+        return Err(segment.damaged_at(end));
+    }
+    if first > index.first_segment {
+        return Err(segment::missing(disk, first - 1));
+    }
+
+    let torn_bytes = tail.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1) as u32;
+    if torn_bytes > 0 {
+        tracing::warn!(
+            segment = number,
+            offset = end,
+            bytes = torn_bytes,
+            "cut the log's torn tail"
+        );
+    }
+    // What was read may have come from the page cache alone. It is about to be relied on.
+    segment.erase_durably(end, end + torn_bytes)?;
+    segment.write(end, &segment.marker())?;
+    let kept = segments.split_off(&index.first_segment);
+    segments.into_keys().chain(leftover).try_for_each(|number| segment::remove(disk, number))?;
+    Ok(Recovered { index, segments: kept, end: end + MARKER_BYTES })
+}
+
+/// Notes a segment's records. Returns where its sound frames end, or `None` if it is sealed.
+fn replay(segment: u64, bytes: &[u8], index: &mut Index) -> Option<u32> {
+    let mut offset = HEADER_BYTES;
+    while let Some(frame) = record::parse(&bytes[offset as usize..]) {
+        if frame.record == Record::Seal {
+            return None;
+        }
+        index.note(frame.record, frame.payload, Place { segment, offset, len: frame.len });
+        offset += frame.len;
+    }
+    Some(offset)
+}
+
+fn is_empty(disk: &dyn Disk, number: u64) -> Result<bool> {
+    let (_, bytes) = Segment::read(disk, number)?;
+    Ok(bytes[HEADER_BYTES as usize..].iter().all(|&byte| byte == 0))
+}

@@ -1,0 +1,1 @@
+//! Test clusters, workloads and benchmarks for Troth.
