@@ -1,0 +1,47 @@
+//! The Rust client of Troth.
+//!
+//! ```no_run
+//! # async fn example() -> troth_client::Result<()> {
+//! use troth_client::{Client, Config, Options};
+//!
+//! let client = Client::connect("troth://127.0.0.1:7654", Config::default()).await?;
+//! client
+//!     .run(Options::default(), async |tx| {
+//!         tx.add("alice", -30).await?;
+//!         tx.add("bob", 30).await
+//!     })
+//!     .await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Every future may be dropped at any moment. Dropping one that belongs to a [`Transaction`]
+//! rolls that back, unless its commit is already under way; then it is all or nothing.
+
+#![warn(missing_docs)]
+
+mod admin;
+mod autocommit;
+mod batch;
+mod client;
+mod gateways;
+mod ids;
+mod operation;
+mod options;
+mod outcome;
+mod retry;
+mod scan;
+mod session;
+mod transaction;
+mod url;
+mod xa;
+
+pub use batch::Batch;
+pub use client::{Client, Config};
+pub use options::{Isolation, Lock, Options};
+pub use retry::Retry;
+pub use scan::{KeyRange, Scan};
+pub use transaction::{Savepoint, Transaction};
+pub use troth_wire::{ClientDialer, Code, Error, Quoted, Result, limits, pb};
+pub use url::Url;
+pub use xa::Prepared;

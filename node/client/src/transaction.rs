@@ -1,0 +1,324 @@
+//! The operations of a transaction.
+//!
+//! Round trips are the cost that users feel. A write that cannot have to wait, because its key is
+//! already locked or because nothing locks before the commit, is deferred: it travels with the
+//! next request.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+use troth_wire::pb::{self, operation::Kind};
+use troth_wire::{Code, Error, Result, limits};
+
+use crate::gateways::unexpected_answer;
+use crate::operation::{self, Output, mutation};
+use crate::options::encode_lock;
+use crate::retry::Lessons;
+use crate::session::{Ending, Session, closed};
+use crate::{Client, Isolation, KeyRange, Lock, Options, Scan};
+
+const DEFERRED_BYTES: u64 = 512 << 10;
+/// What a deferred operation counts for, beyond its keys and values.
+const DEFERRED_OVERHEAD_BYTES: u64 = 32;
+/// Remembering a key only saves time, so a large transaction forgets the rest.
+const REMEMBERED_KEYS: usize = 1_024;
+
+/// A transaction. Dropping it rolls it back.
+pub struct Transaction {
+    session: Session,
+    options: Options,
+    deferred: Vec<Kind>,
+    deferred_bytes: u64,
+    exclusive: BTreeSet<Bytes>,
+    shared: BTreeSet<Bytes>,
+    upgraded: BTreeSet<Bytes>,
+    /// The serial numbers of the savepoints in force, outermost first.
+    savepoints: Vec<u64>,
+    savepoints_made: u64,
+}
+
+/// A place in a transaction to which its writes can be undone.
+#[derive(Clone, Copy, Debug)]
+pub struct Savepoint(u64);
+
+impl Transaction {
+    pub(crate) fn new(client: Client, options: Options) -> Result<Self> {
+        Ok(Self {
+            session: Session::new(client, options.encode()?, options.is_snapshot()),
+            options,
+            deferred: Vec::new(),
+            deferred_bytes: 0,
+            exclusive: BTreeSet::new(),
+            shared: BTreeSet::new(),
+            upgraded: BTreeSet::new(),
+            savepoints: Vec::new(),
+            savepoints_made: 0,
+        })
+    }
+
+    /// The settings that the transaction began with.
+    pub fn options(&self) -> &Options {
+        &self.options
+    }
+
+    /// Fails, with the error that any call would get, if the transaction has ended.
+    pub fn check_open(&self) -> Result<()> {
+        self.session.check_open()
+    }
+
+    /// The value of `key`.
+    pub async fn get(
+        &mut self,
+        key: impl Into<Bytes>,
+        lock: Option<Lock>,
+    ) -> Result<Option<Bytes>> {
+        Ok(self.get_many([key], lock).await?.pop().flatten())
+    }
+
+    /// The values of `keys`, in the same order. Locks are taken in key order.
+    pub async fn get_many(
+        &mut self,
+        keys: impl IntoIterator<Item = impl Into<Bytes>>,
+        lock: Option<Lock>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.check_open()?;
+        let keys: Vec<Bytes> = keys.into_iter().map(Into::into).collect();
+        let lock = self.lock_for(&keys, lock);
+        let mut values = vec![None; keys.len()];
+        let mut wanted: Vec<usize> = (0..keys.len()).collect();
+        let mut read_at = 0;
+        while !wanted.is_empty() {
+            let asked = wanted.iter().map(|&index| keys[index].clone()).collect();
+            let get = pb::Get { keys: asked, lock: encode_lock(lock), read_at };
+            let answer = operation::values(self.run(Kind::Get(get)).await?)?;
+            if answer.values.len() != wanted.len() {
+                return Err(unexpected_answer());
+            }
+            read_at = answer.read_at;
+            for (index, value) in std::mem::take(&mut wanted).into_iter().zip(answer.values) {
+                if value.omitted { wanted.push(index) } else { values[index] = value.value }
+            }
+        }
+        match lock {
+            Some(Lock::Update) => remember(&mut self.exclusive, keys),
+            _ if self.options.read_only => {}
+            _ => remember(&mut self.shared, keys),
+        }
+        Ok(values)
+    }
+
+    /// The next rows of `scan`, or none at its end.
+    pub async fn next_page(&mut self, scan: &mut Scan) -> Result<Vec<(Bytes, Bytes)>> {
+        self.check_open()?;
+        let mut rows = Vec::new();
+        while rows.is_empty() && !scan.is_finished() {
+            rows = scan.advance(operation::page(self.run(Kind::Scan(scan.request())).await?)?);
+        }
+        Ok(rows)
+    }
+
+    /// All rows of `scan`, in memory.
+    pub async fn scan(&mut self, mut scan: Scan) -> Result<Vec<(Bytes, Bytes)>> {
+        let mut rows = self.next_page(&mut scan).await?;
+        while !scan.is_finished() {
+            rows.extend(self.next_page(&mut scan).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Sets `key` to `value`.
+    pub async fn put(&mut self, key: impl Into<Bytes>, value: impl Into<Bytes>) -> Result<()> {
+        self.put_many([(key, value)]).await
+    }
+
+    /// Sets all of the keys or none, in one round trip.
+    pub async fn put_many(
+        &mut self,
+        pairs: impl IntoIterator<Item = (impl Into<Bytes>, impl Into<Bytes>)>,
+    ) -> Result<()> {
+        self.write(operation::puts(pairs)).await
+    }
+
+    /// Removes `key`, if it is there.
+    pub async fn delete(&mut self, key: impl Into<Bytes>) -> Result<()> {
+        self.write(vec![mutation(key, None)]).await
+    }
+
+    /// Sets `key` to `value`, or fails with [`Code::KeyExists`].
+    pub async fn insert(&mut self, key: impl Into<Bytes>, value: impl Into<Bytes>) -> Result<()> {
+        let pair = pb::Pair { key: key.into(), value: value.into() };
+        self.update(pair.key.clone(), Kind::Insert(pair)).await.map(drop)
+    }
+
+    /// Removes every key in `range`.
+    pub async fn delete_range(&mut self, range: KeyRange) -> Result<()> {
+        self.check_writable()?;
+        if !range.is_empty() {
+            self.run(Kind::DeleteRange(range.encode())).await?;
+        }
+        Ok(())
+    }
+
+    /// Adds `delta` to the decimal integer at `key`, where missing is zero, and returns the sum.
+    pub async fn add(&mut self, key: impl Into<Bytes>, delta: i64) -> Result<i64> {
+        let add = pb::Add { key: key.into(), delta };
+        operation::sum(self.update(add.key.clone(), Kind::Add(add)).await?)
+    }
+
+    /// Sets `key` to `value` if it now holds `expected`. `None` is absent, on either side.
+    pub async fn compare_and_set(
+        &mut self,
+        key: impl Into<Bytes>,
+        expected: Option<Bytes>,
+        value: Option<Bytes>,
+    ) -> Result<bool> {
+        let swap = pb::CompareAndSet { key: key.into(), expected, value };
+        self.update(swap.key.clone(), Kind::CompareAndSet(swap)).await.map(operation::swapped)
+    }
+
+    /// Marks the place, at no cost.
+    pub fn savepoint(&mut self) -> Result<Savepoint> {
+        self.check_open()?;
+        let operation = Kind::Savepoint(self.savepoints.len() as u32);
+        limits::check_operation(&operation)?;
+        self.defer(operation, 0);
+        self.savepoints_made += 1;
+        self.savepoints.push(self.savepoints_made);
+        Ok(Savepoint(self.savepoints_made))
+    }
+
+    /// Keeps the writes since `savepoint`, and forgets it and all later ones.
+    pub fn release(&mut self, savepoint: Savepoint) {
+        self.savepoints.retain(|&serial| serial < savepoint.0);
+        let depth = self.savepoints.len() as u32;
+        while self
+            .deferred
+            .pop_if(|last| matches!(last, Kind::Savepoint(at) if *at >= depth))
+            .is_some()
+        {}
+    }
+
+    /// Undoes the writes since `savepoint`, and forgets it and all later ones. Locks stay.
+    pub async fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
+        self.check_open()?;
+        let Ok(depth) = self.savepoints.binary_search(&savepoint.0) else {
+            return Err(Error::invalid("the savepoint has been released or rolled back"));
+        };
+        self.savepoints.truncate(depth);
+        self.run(Kind::RollbackTo(depth as u32)).await.map(drop)
+    }
+
+    /// Commits. Any error but [`Code::CommitUnknown`] means that nothing was applied.
+    pub async fn commit(&mut self) -> Result<()> {
+        self.check_open()?;
+        if self.options.read_only || (self.deferred.is_empty() && !self.session.has_begun()) {
+            self.session.close(closed("has been committed"));
+            return Ok(());
+        }
+        self.finish(Vec::new(), Ending::Commit).await.map(drop)
+    }
+
+    /// Makes the writes and locks durable under `xid`, until [`Client::commit_prepared`] or
+    /// [`Client::rollback_prepared`] decides.
+    pub async fn prepare(&mut self, xid: &str) -> Result<()> {
+        self.check_open()?;
+        limits::check_xid(xid)?;
+        self.finish(Vec::new(), Ending::Prepare(xid.to_owned())).await.map(drop)
+    }
+
+    /// Rolls back, if the transaction is still open, without waiting.
+    pub fn rollback(&mut self) {
+        self.session.close(closed("has been rolled back"));
+    }
+
+    /// Rolls back and waits until the locks are free. It is for a transaction that gives up over
+    /// something it read: [`Code::TransactionLost`] means that its locks did not hold, so that
+    /// what it read may never have been true.
+    pub async fn abandon(&mut self) -> Result<()> {
+        if self.options.read_only || !self.session.has_begun() {
+            self.rollback();
+            return Ok(());
+        }
+        self.session.execute(Vec::new(), Some(Ending::Abandon)).await.map(drop)
+    }
+
+    pub(crate) async fn finish(&mut self, last: Vec<Kind>, ending: Ending) -> Result<Output> {
+        let mut operations = self.take_deferred();
+        operations.extend(last);
+        self.session.execute(operations, Some(ending)).await
+    }
+
+    pub(crate) fn learn(&mut self, lessons: Lessons) {
+        self.session.begin.first_attempt = lessons.first_attempt;
+        self.upgraded = lessons.upgraded;
+    }
+
+    pub(crate) fn take_lessons(&mut self) -> Lessons {
+        let first_attempt = self.session.begin.first_attempt.clone();
+        Lessons { first_attempt, upgraded: std::mem::take(&mut self.upgraded) }
+    }
+
+    fn lock_for(&self, keys: &[Bytes], asked: Option<Lock>) -> Option<Lock> {
+        let locks_anyway = asked.is_some() || self.options.isolation == Isolation::Serializable;
+        let upgrade_ahead = locks_anyway && keys.iter().any(|key| self.upgraded.contains(key));
+        if upgrade_ahead { Some(Lock::Update) } else { asked }
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        self.check_open()?;
+        if self.options.read_only {
+            return Err(Error::new(Code::ReadOnly, "a read-only transaction cannot write or lock"));
+        }
+        limits::check_room(self.session.written + self.deferred_bytes)
+    }
+
+    async fn write(&mut self, mutations: Vec<pb::Mutation>) -> Result<()> {
+        self.check_writable()?;
+        limits::check_mutations(&mutations)?;
+        let keys: Vec<Bytes> = mutations.iter().map(|mutation| mutation.key.clone()).collect();
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let bytes = limits::written_by(&mutations) + DEFERRED_OVERHEAD_BYTES * keys.len() as u64;
+        let cannot_wait =
+            self.options.optimistic || keys.iter().all(|k| self.exclusive.contains(k));
+        if cannot_wait && self.deferred_bytes + bytes <= DEFERRED_BYTES {
+            self.defer(operation::write(mutations), bytes);
+            return Ok(());
+        }
+        self.run_exclusive(keys, operation::write(mutations)).await.map(drop)
+    }
+
+    async fn update(&mut self, key: Bytes, operation: Kind) -> Result<Output> {
+        self.check_writable()?;
+        self.run_exclusive(vec![key], operation).await
+    }
+
+    async fn run_exclusive(&mut self, keys: Vec<Bytes>, operation: Kind) -> Result<Output> {
+        remember(&mut self.upgraded, keys.iter().filter(|key| self.shared.contains(*key)).cloned());
+        let output = self.run(operation).await?;
+        remember(&mut self.exclusive, keys);
+        Ok(output)
+    }
+
+    async fn run(&mut self, operation: Kind) -> Result<Output> {
+        limits::check_call(std::slice::from_ref(&operation))?;
+        let mut operations = self.take_deferred();
+        operations.push(operation);
+        self.session.execute(operations, None).await
+    }
+
+    fn defer(&mut self, operation: Kind, bytes: u64) {
+        operation::append(&mut self.deferred, operation);
+        self.deferred_bytes += bytes;
+    }
+
+    fn take_deferred(&mut self) -> Vec<Kind> {
+        self.deferred_bytes = 0;
+        std::mem::take(&mut self.deferred)
+    }
+}
+
+fn remember(set: &mut BTreeSet<Bytes>, keys: impl IntoIterator<Item = Bytes>) {
+    set.extend(keys.into_iter().take(REMEMBERED_KEYS.saturating_sub(set.len())));
+}

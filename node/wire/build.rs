@@ -1,0 +1,11 @@
+//! Generates the gRPC code with protox, so that building needs no `protoc`.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let files = protox::compile(["troth/v1/troth.proto", "troth/v1/peer.proto"], ["proto"])?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .type_attribute(".troth.v1.Code", "#[derive(serde::Serialize, serde::Deserialize)]")
+        .compile_fds(files)?;
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! The calling end of a link.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use super::{CALLER_SILENT_BEATS, CALLS_IN_FLIGHT, DialError, Dialer, Frame, Frames, beats, queue};
+
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// Why a call got no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CallError {
+    #[error("the connection is closed, or has too many calls in flight")]
+    NotSent,
+    /// The request may or may not have been carried out.
+    #[error("the connection was lost")]
+    Unanswered,
+}
+
+/// Sends requests and pairs them with their answers. It closes when its last clone is dropped.
+pub struct Link<Q, A>(Arc<Shared<Q, A>>);
+
+/// `None` once the link has closed.
+type Shared<Q, A> = Mutex<Option<Open<Q, A>>>;
+
+struct Open<Q, A> {
+    requests: mpsc::UnboundedSender<Frame<Q>>,
+    last_id: u64,
+    awaiting: BTreeMap<u64, oneshot::Sender<A>>,
+}
+
+impl<Q, A> Open<Q, A> {
+    fn send_numbered(&mut self, body: Option<Q>) -> Option<u64> {
+        self.last_id += 1;
+        self.requests.send(Frame { id: self.last_id, body }).ok().map(|()| self.last_id)
+    }
+}
+
+impl<Q, A> Clone for Link<Q, A> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
+    pub async fn open(dialer: &dyn Dialer<Q, A>, address: &str) -> Result<Self, DialError> {
+        let (requests, outgoing) = queue();
+        let dialing = tokio::time::timeout(DIAL_TIMEOUT, dialer.dial(address, outgoing));
+        let answers = dialing.await.map_err(|_| DialError {
+            address: address.to_owned(),
+            cause: "no Troth node answered within 3 s".to_owned(),
+        })??;
+        let open = Open { requests, last_id: 0, awaiting: BTreeMap::new() };
+        let shared = Arc::new(Mutex::new(Some(open)));
+        tokio::spawn(receive(Arc::downgrade(&shared), answers));
+        Ok(Self(shared))
+    }
+
+    /// Sends `request` at once, so that requests arrive in the order of the calls.
+    pub fn call(&self, request: Q) -> impl Future<Output = Result<A, CallError>> + use<Q, A> {
+        let answer = self.send(request);
+        async { answer.ok_or(CallError::NotSent)?.await.map_err(|_| CallError::Unanswered) }
+    }
+
+    fn send(&self, request: Q) -> Option<oneshot::Receiver<A>> {
+        let mut state = self.0.lock();
+        let open = state.as_mut().filter(|open| open.awaiting.len() < CALLS_IN_FLIGHT)?;
+        let id = open.send_numbered(Some(request))?;
+        let (sender, receiver) = oneshot::channel();
+        open.awaiting.insert(id, sender);
+        Some(receiver)
+    }
+
+    /// Sends a request that needs no answer. It works outside a runtime too.
+    pub fn tell(&self, request: Q) {
+        if let Some(open) = &*self.0.lock() {
+            let _ = open.requests.send(Frame { id: 0, body: Some(request) });
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    /// Hangs up, failing the calls in flight.
+    pub fn close(&self) {
+        self.0.lock().take();
+    }
+}
+
+async fn receive<Q, A>(link: Weak<Shared<Q, A>>, mut answers: Frames<A>) {
+    let mut beats = beats();
+    let mut silent_beats = 0;
+    loop {
+        let frame = tokio::select! {
+            biased;
+            _ = beats.tick() => None,
+            frame = answers.next() => if frame.is_some() { frame } else { break },
+        };
+        let Some(link) = link.upgrade() else { return };
+        let mut state = link.lock();
+        let Some(open) = state.as_mut() else { return };
+        match frame {
+            Some(Frame { id, body }) => {
+                silent_beats = 0;
+                if let Some((caller, body)) = open.awaiting.remove(&id).zip(body) {
+                    let _ = caller.send(body);
+                }
+            }
+            None if silent_beats == CALLER_SILENT_BEATS => break,
+            None => {
+                silent_beats += 1;
+                open.send_numbered(None);
+            }
+        }
+    }
+    if let Some(link) = link.upgrade() {
+        link.lock().take();
+    }
+}
