@@ -1,0 +1,227 @@
+//! The gateway's side of committing.
+//!
+//! ```text
+//!   wrote nothing     confirm that the locks held; log nothing
+//!   one participant   it logs the commit
+//!   several           all log a prepare, in parallel; that is the commit, and the client is told
+//!                     at once. The commit records follow behind. See `settle`.
+//! ```
+
+use std::sync::OnceLock;
+
+use futures::future::{join_all, try_join_all};
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use troth_engine::shard::{Decider, Standing};
+use troth_engine::{GroupId, Key, Span, Value};
+use troth_wire::{Code, Error, Result, limits, pb};
+
+use super::session::{Session, lost};
+use super::write::WritesByShard;
+use crate::participant::{Finish, Operation, ShardRequest, Vote};
+use crate::peer::{Fault, Outcome};
+use crate::{failpoint, settle, xa};
+
+impl Session {
+    /// `sum` is kept with the outcome, for a client that loses the answer.
+    pub async fn commit(&mut self, commit: pb::Commit, sum: Option<i64>) -> Result<()> {
+        limits::check_mutations(&commit.mutations)?;
+        let mut last_writes = self.by_shard(commit.mutations)?;
+        if last_writes.is_empty() && !self.parts.values().any(|part| part.has_written) {
+            return self.confirm_locks().await;
+        }
+        let _timer = self.node.metrics.commit_duration.start_timer();
+        if let Some(anchor) = &commit.anchor {
+            last_writes.entry(self.node.directory.map()?.shard_of(anchor).group).or_default();
+        }
+        self.gather(&mut last_writes).await?;
+        let outcome = match self.groups()[..] {
+            [only] => {
+                self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
+            }
+            _ => self.commit_in_several(last_writes).await,
+        };
+        outcome.map_err(|error| match error.code {
+            Code::CommitUnknown => {
+                Error { key: commit.anchor, ..error }.with_txn(self.txn.as_bytes().to_vec().into())
+            }
+            _ => error,
+        })
+    }
+
+    /// For a transaction that logs nothing. An optimistic one has read a snapshot, which is enough.
+    pub async fn confirm_locks(&mut self) -> Result<()> {
+        if !self.rules.optimistic {
+            let session = &*self;
+            let confirmations = self.parts.iter().map(|(&group, part)| async move {
+                session
+                    .ask_part::<()>(group, ShardRequest::Confirm(part.stint))
+                    .await
+                    .map_err(|fault| lost(group, fault))
+            });
+            try_join_all(confirmations).await?;
+            self.parts.clear();
+        }
+        Ok(())
+    }
+
+    pub async fn prepare(&mut self, xid: &str) -> Result<()> {
+        limits::check_xid(xid)?;
+        self.gather(&mut WritesByShard::new()).await?;
+        xa::reserve(&self.node, xid, self.txn, self.spans()?, self.deadline()).await?;
+        let finish = Finish::Prepare(Decider::Xa(xid.to_owned()));
+        let groups = self.groups();
+        let votes =
+            join_all(groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone())))
+                .await;
+        failpoint::reach("xa-voted").await;
+        let refusal = groups.into_iter().zip(votes).find_map(|(group, vote)| match vote {
+            Ok(Vote { standing: Standing::Prepared { .. }, .. }) => None,
+            Ok(_) => Some(aborted()),
+            Err(fault) => Some(lost(group, fault)),
+        });
+        match xa::end_preparing(&self.node, xid, self.txn, refusal.is_none(), self.patience).await {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(refusal.unwrap_or_else(aborted)),
+            Err(cause) => Err(refusal.unwrap_or_else(|| unknown(cause))),
+        }
+    }
+
+    /// Makes a participant of every shard in `last_writes`, and has an optimistic transaction
+    /// take its locks, shard by shard in key order.
+    async fn gather(&mut self, last_writes: &mut WritesByShard) -> Result<()> {
+        self.take_snapshot(false).await?;
+        let map = self.node.directory.map()?;
+        for group in map.shards.iter().map(|shard| shard.group) {
+            let (is_part, is_written) =
+                (self.parts.contains_key(&group), last_writes.contains_key(&group));
+            let operation = match self.rules.optimistic {
+                true if is_part || is_written => Operation::Validate,
+                false if is_written && !is_part => Operation::Write,
+                _ => continue,
+            };
+            self.operate_in(group, operation(last_writes.remove(&group).unwrap_or_default()))
+                .await?;
+        }
+        Ok(())
+    }
+
+    async fn commit_in_one(
+        &mut self,
+        group: GroupId,
+        last_writes: Vec<(Key, Value)>,
+        sum: Option<i64>,
+    ) -> Result<()> {
+        let deadline = self.deadline();
+        let Vote { standing, is_large } =
+            match self.finish_in(group, last_writes, Finish::Commit { sum }).await {
+                Ok(vote) => vote,
+                Err(Fault::InDoubt) => {
+                    let standing = settle::resolve(&self.node, self.txn, group, deadline)
+                        .await
+                        .map_err(unknown)?;
+                    Vote { standing, is_large: true }
+                }
+                Err(fault) => return Err(lost(group, fault)),
+            };
+        self.parts.clear();
+        failpoint::reach("committed").await;
+        match standing {
+            Standing::Committed { .. } if is_large => {
+                settle::drain(&self.node, self.txn, group, self.patience).await
+            }
+            Standing::Committed { .. } => {}
+            Standing::Aborted => return Err(aborted()),
+            _ => return Err(settle::forgotten()),
+        }
+        Ok(())
+    }
+
+    async fn commit_in_several(&mut self, mut last_writes: WritesByShard) -> Result<()> {
+        let (groups, deadline) = (self.groups(), self.deadline());
+        let finish = Finish::Prepare(Decider::Participants(self.spans()?));
+        let (cause, large) = (OnceLock::new(), Mutex::new(false));
+        failpoint::reach("before-prepare").await;
+        let standings = groups.iter().enumerate().map(|(index, &group)| {
+            let (session, cause, large) = (&*self, &cause, &large);
+            let prepare = self.finish_in(
+                group,
+                last_writes.remove(&group).unwrap_or_default(),
+                finish.clone(),
+            );
+            async move {
+                if index > 0 {
+                    failpoint::reach("one-prepared").await;
+                }
+                match prepare.await {
+                    Ok(Vote { standing, is_large }) => {
+                        *large.lock() |= is_large;
+                        Ok(standing)
+                    }
+                    // Once any prepare has been sent, only a logged refusal aborts.
+                    Err(fault) => {
+                        let _ = cause.set(lost(group, fault));
+                        session
+                            .node
+                            .ask_leader(group, deadline, ShardRequest::Ask(session.txn))
+                            .await
+                    }
+                }
+            }
+        });
+        let at =
+            settle::tally(standings.collect::<FuturesUnordered<_>>()).await.map_err(unknown)?;
+        self.parts.clear();
+        failpoint::reach("all-prepared").await;
+
+        if large.into_inner() {
+            // The outcome is certain either way. Waiting spares the client its own locks.
+            let _ = settle::conclude(&self.node, self.txn, at, &groups, self.patience).await;
+        } else {
+            for (index, group) in groups.into_iter().enumerate() {
+                let (node, txn, deadline) = (self.node.clone(), self.txn, self.deadline());
+                self.node.life.spawn(async move {
+                    if index > 0 {
+                        failpoint::reach("one-decided").await;
+                    }
+                    let _ = settle::decide(&node, txn, at, group, deadline).await;
+                });
+            }
+        }
+        at.map(drop).ok_or_else(|| cause.into_inner().unwrap_or_else(aborted))
+    }
+
+    async fn finish_in(
+        &self,
+        group: GroupId,
+        last_writes: Vec<(Key, Value)>,
+        finish: Finish,
+    ) -> Outcome<Vote> {
+        self.ask_part(
+            group,
+            ShardRequest::Finish { member: self.member(group), last_writes, finish },
+        )
+        .await
+    }
+
+    fn groups(&self) -> Vec<GroupId> {
+        self.parts.keys().copied().collect()
+    }
+
+    /// Participants are named by their spans, which will still name them after a split.
+    fn spans(&self) -> Result<Vec<Span>> {
+        let map = self.node.directory.map()?;
+        Ok(self.parts.keys().filter_map(|&group| Some(map.shard(group)?.span.clone())).collect())
+    }
+}
+
+fn aborted() -> Error {
+    Error::lost("its commit was overtaken by a look-up, a recovery or an operator's abort")
+}
+
+fn unknown(cause: Error) -> Error {
+    Error::new(
+        Code::CommitUnknown,
+        format!("the commit may or may not have taken effect ({cause}); resolve it"),
+    )
+}

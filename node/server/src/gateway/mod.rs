@@ -1,0 +1,144 @@
+//! The gateway: runs clients' transactions, and talks to the shards' leaders for them.
+//!
+//! It keeps no data and nothing that must survive it. Locks and uncommitted writes are with the
+//! participants, and the outcome is in their logs.
+
+mod admin;
+mod commit;
+mod execute;
+mod read;
+mod session;
+mod sessions;
+mod staleness;
+mod write;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use troth_engine::TxnId;
+use troth_engine::shard::Standing;
+use troth_wire::link::{self, Frames};
+use troth_wire::pb::{self, execute::End, request, response};
+use troth_wire::{Code, Error, Result, limits};
+
+pub(crate) use self::sessions::{Sessions, tend_sessions};
+pub(crate) use self::staleness::Staleness;
+use crate::cluster::founding;
+use crate::{Node, settle, xa};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A client's stream. The transactions that it began end with it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct StreamId(u64);
+
+struct OpenStream(Arc<Node>, StreamId);
+
+impl Drop for OpenStream {
+    fn drop(&mut self) {
+        self.0.sessions.end_all(|owner| owner == Some(self.1));
+    }
+}
+
+pub(crate) fn serve(node: &Arc<Node>, requests: Frames<pb::Request>) -> Frames<pb::Response> {
+    let stream = OpenStream(node.clone(), StreamId(node.seams.random.next()));
+    link::serve(requests, node.life.stopped(), move |request| {
+        let OpenStream(node, id) = &stream;
+        respond(node.clone(), Some(*id), request)
+    })
+}
+
+pub(crate) async fn respond(
+    node: Arc<Node>,
+    stream: Option<StreamId>,
+    request: pb::Request,
+) -> pb::Response {
+    let patience = match request.timeout_ms {
+        0 => DEFAULT_TIMEOUT,
+        ms => Duration::from_millis(ms.into()),
+    };
+    let if_stopped = code_if_cut_short(&request);
+    let answer = match request.kind {
+        Some(kind) => node.life.guard(Box::pin(answer(&node, stream, patience, kind))).await,
+        None => Some(Err(Error::invalid(
+            "the request is empty, or of a kind that this node does not know",
+        ))),
+    };
+    let stopped = || Error::new(if_stopped, "the node stopped while it was working on the request");
+    let kind = answer.unwrap_or_else(|| Err(stopped())).unwrap_or_else(|error| {
+        let code = error.code.as_str_name().trim_start_matches("CODE_").to_ascii_lowercase();
+        node.metrics.errors.with_label_values(&[code]).inc();
+        response::Kind::Error(error.into())
+    });
+    pb::Response { timestamp: node.timestamps.latest().0, kind: Some(kind) }
+}
+
+fn code_if_cut_short(request: &pb::Request) -> Code {
+    let Some(request::Kind::Execute(execute)) = &request.kind else { return Code::Unavailable };
+    match &execute.end {
+        Some(End::Commit(_) | End::Prepare(_)) => Code::CommitUnknown,
+        _ => Code::TransactionLost,
+    }
+}
+
+async fn answer(
+    node: &Arc<Node>,
+    stream: Option<StreamId>,
+    patience: Duration,
+    kind: request::Kind,
+) -> Result<response::Kind> {
+    use {request::Kind as Asked, response::Kind as Answer};
+    let deadline = Instant::now() + patience;
+    let done = |()| Answer::Done(pb::Empty {});
+    match kind {
+        Asked::Execute(request) => {
+            execute::execute(node, stream, patience, request).await.map(Answer::Executed)
+        }
+        Asked::Resolve(question) => resolve(node, question, deadline).await.map(Answer::Resolution),
+        Asked::Status(_) => Ok(Answer::Status(node.status())),
+        Asked::Init(pb::Init { replicas, split_at }) => {
+            let replicas = (replicas > 0).then_some(replicas as usize);
+            let created = founding::init(node, replicas, &split_at).await?;
+            Ok(Answer::Initialized(pb::Initialized { created }))
+        }
+        Asked::DecidePrepared(pb::DecidePrepared { xid, commit }) => {
+            limits::check_xid(&xid)?;
+            xa::decide(node, &xid, commit, patience).await.map(done)
+        }
+        Asked::ResolvePrepare(pb::ResolvePrepare { txn, xid }) => {
+            limits::check_xid(&xid)?;
+            let applied = xa::end_preparing(node, &xid, txn_id(&txn)?, false, patience).await?;
+            Ok(Answer::Resolution(pb::Resolution { applied, sum: None }))
+        }
+        Asked::ListPrepared(_) => xa::list(node, deadline).await.map(Answer::Prepared),
+        Asked::ListTransactions(_) => {
+            admin::list_transactions(node, deadline).await.map(Answer::Transactions)
+        }
+        Asked::AbortTransaction(abort) => {
+            admin::abort_transaction(node, &abort.id, deadline).await.map(done)
+        }
+    }
+}
+
+async fn resolve(
+    node: &Arc<Node>,
+    question: pb::Resolve,
+    deadline: Instant,
+) -> Result<pb::Resolution> {
+    let group = node.directory.map()?.shard_of(&question.anchor).group;
+    match settle::resolve(node, txn_id(&question.txn)?, group, deadline).await? {
+        Standing::Committed { sum, .. } => Ok(pb::Resolution { applied: true, sum }),
+        Standing::Aborted => Ok(pb::Resolution { applied: false, sum: None }),
+        Standing::Prepared { .. } => {
+            Err(Error::invalid("the transaction was prepared under an xid, which decides it"))
+        }
+        Standing::Open | Standing::Forgotten => Err(settle::forgotten()),
+    }
+}
+
+fn txn_id(bytes: &[u8]) -> Result<TxnId> {
+    TxnId::from_bytes(bytes).ok_or_else(|| {
+        Error::invalid(format!("a transaction id has 16 bytes, not {}", bytes.len()))
+    })
+}

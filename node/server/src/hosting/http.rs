@@ -1,0 +1,36 @@
+//! `/metrics`, `/healthz` and `/readyz`.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use axum::routing::get;
+use tokio::net::TcpListener;
+
+use crate::Node;
+
+pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
+    let routes = Router::new()
+        .route("/metrics", get(metrics))
+        .route("/healthz", get(|| async { "ok\n" }))
+        .route("/readyz", get(readiness));
+    if let Err(error) = axum::serve(listener, routes.with_state(node.clone())).await {
+        node.life.fail(format!("cannot accept HTTP connections: {error}"));
+    }
+}
+
+async fn metrics(State(node): State<Arc<Node>>) -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], node.metrics.render())
+}
+
+async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
+    match node.status() {
+        status if status.is_ready() => (StatusCode::OK, "ready\n"),
+        status if status.cluster.is_empty() => {
+            (StatusCode::SERVICE_UNAVAILABLE, "waiting for `troth init`\n")
+        }
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "a shard or the meta group has no leader\n"),
+    }
+}

@@ -1,0 +1,11 @@
+//! The two ways to run a node: on a socket, or inside another program.
+
+mod embedded;
+mod grpc;
+mod http;
+mod server;
+
+pub use embedded::Embedded;
+#[cfg(test)]
+pub(crate) use embedded::NoNetwork;
+pub use server::{Server, ServerConfig};

@@ -1,0 +1,84 @@
+//! A shard's leader, as a participant in transactions.
+//!
+//! Locks and uncommitted writes live in the leader's memory, in its [`Leadership`], and die with
+//! it. A transaction's every request names its stint there, and its commit is proposed only under
+//! the term that granted its locks. So one that lost a lock, even a read lock, cannot commit.
+
+mod closed;
+mod commit;
+mod conflict;
+mod janitor;
+mod leadership;
+mod locking;
+mod operate;
+mod read;
+mod request;
+mod update;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use troth_engine::shard::{Command, Effect};
+
+pub(crate) use self::closed::{Closed, publish_closed};
+pub(crate) use self::janitor::run_janitor;
+pub(crate) use self::leadership::Leadership;
+pub(crate) use self::request::*;
+use crate::Node;
+use crate::peer::{Fault, Origin, Outcome, Reply};
+use crate::replica::{Replica, Term};
+
+/// One request, being served under one leadership.
+struct Leader<'a> {
+    node: &'a Node,
+    replica: &'a Replica,
+    term: Term,
+    patience: Duration,
+}
+
+pub(crate) async fn answer(
+    node: &Arc<Node>,
+    replica: &Replica,
+    origin: Origin,
+    patience: Duration,
+    request: ShardRequest,
+) -> Outcome<Reply> {
+    if let ShardRequest::ReadClosed { query, at } = &request {
+        return read::read_closed(replica, query, *at).map(Reply::from);
+    }
+    let leader = Leader { node, replica, term: replica.term()?, patience };
+    Ok(match request {
+        ShardRequest::ReadClosed { .. } => return Err(Fault::Elsewhere(None)),
+        ShardRequest::Read { query, sight, own } => leader.read(&query, sight, own).await?.into(),
+        ShardRequest::Operate { member, operation } => {
+            leader.admit(member, origin)?.operate(operation).await?.into()
+        }
+        ShardRequest::Finish { member, last_writes, finish } => {
+            leader.admit(member, origin)?.finish(last_writes, finish).await?.into()
+        }
+        ShardRequest::Confirm(stint) => leader.confirm_locks(stint).await?.into(),
+        ShardRequest::Ask(txn) => leader.ask(txn).await?.into(),
+        ShardRequest::Stamp(txn) => leader.stamp(txn).await?.into(),
+        ShardRequest::Decide { txn, at } => leader.log(Command::Decide { txn, at }).await?.into(),
+        ShardRequest::Drain(txn) => leader.drain(txn).await?.into(),
+        ShardRequest::Update { expected, writes } => {
+            let update = Command::Update { expected, writes };
+            (replica.propose(leader.term, update, patience).await? == Effect::Done).into()
+        }
+        ShardRequest::ListHolders => {
+            leader.with(|shard, leadership| Ok(leadership.holders(shard.state())))?.into()
+        }
+    })
+}
+
+impl Leader<'_> {
+    /// Runs `act` under the replica's lock, if the leadership still stands.
+    fn with<T>(
+        &self,
+        act: impl FnOnce(&troth_engine::shard::Shard, &mut Leadership) -> Outcome<T>,
+    ) -> Outcome<T> {
+        let mut core = self.replica.core.lock();
+        let (shard, leadership) = core.led(self.term)?;
+        act(shard, leadership)
+    }
+}

@@ -1,0 +1,138 @@
+//! Answering other nodes, and this one.
+
+use std::sync::Arc;
+
+use troth_wire::Error;
+use troth_wire::link::{self, Frames};
+
+use super::messages::PROTOCOL_VERSION;
+use super::{Fault, Identity, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
+use crate::cluster::ClusterId;
+use crate::participant::{self, Leadership};
+use crate::raft::{self, Arrival};
+use crate::{Node, meta};
+
+/// The link that a request came by. Its transactions end when it closes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    ThisNode,
+    Link(u64),
+}
+
+/// The answering end of one link.
+struct Caller {
+    node: Arc<Node>,
+    origin: Origin,
+    cluster: Option<ClusterId>,
+    snapshot: Arrival,
+}
+
+pub(crate) fn serve(node: &Arc<Node>, requests: Frames<PeerRequest>) -> Frames<PeerResponse> {
+    let origin = Origin::Link(node.seams.random.next());
+    let mut caller =
+        Caller { node: node.clone(), origin, cluster: None, snapshot: Arrival::default() };
+    link::serve(requests, node.life.stopped(), move |PeerRequest(request)| {
+        let admitted = caller.admit(&request);
+        let (node, snapshot) = (caller.node.clone(), caller.snapshot.clone());
+        async move {
+            let answering = async {
+                admitted?;
+                answer(&node, origin, Some(&snapshot), request).await
+            };
+            PeerResponse(node.life.guard(answering).await.unwrap_or(Err(Fault::InDoubt)))
+        }
+    })
+}
+
+impl Caller {
+    fn admit(&mut self, request: &Request) -> Outcome<()> {
+        let own = self.node.directory.cluster();
+        match request {
+            Request::Hello { protocol: PROTOCOL_VERSION, node, address, cluster } => {
+                self.cluster = *cluster;
+                if own.is_some() && own == *cluster {
+                    self.node.directory.hear(*node, address.clone());
+                }
+                Ok(())
+            }
+            Request::Hello { protocol, .. } => Err(Fault::Failed(Error::invalid(format!(
+                "it speaks version {PROTOCOL_VERSION} of the peer protocol, not {protocol}"
+            )))),
+            Request::Found(_) => Ok(()),
+            _ if own.is_some() && own == self.cluster => Ok(()),
+            _ => Err(Fault::Elsewhere(None)),
+        }
+    }
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.node.each_leadership(|leadership| leadership.disown(self.origin));
+        self.node.janitor_is_due.notify_one();
+    }
+}
+
+/// `snapshot` is where a snapshot gathers, on a link that can bring one.
+pub(crate) async fn answer(
+    node: &Arc<Node>,
+    origin: Origin,
+    snapshot: Option<&Arrival>,
+    request: Request,
+) -> Outcome<Reply> {
+    let outcome = match request {
+        Request::Hello { .. } => Ok(identity(node).into()),
+        Request::Found(map) => {
+            node.adopt(map).await;
+            Ok(identity(node).into())
+        }
+        Request::Raft { group, to, request } => {
+            let replica = node.replica(group).ok().filter(|replica| replica.id == to);
+            let (replica, snapshot) = replica.zip(snapshot).ok_or(Fault::Elsewhere(None))?;
+            raft::answer(&replica, snapshot, request).await.map(Reply::from)
+        }
+        Request::Shard { group, epoch, patience, request } => {
+            let replica = node.replica(group)?;
+            if epoch != replica.epoch {
+                return Err(Fault::Elsewhere(None));
+            }
+            participant::answer(node, &replica, origin, patience, request).await
+        }
+        Request::Meta { patience, request } => meta::answer(node, patience, request).await,
+        Request::Notice(notice) => {
+            node.heed(notice);
+            Ok(().into())
+        }
+    };
+    outcome.map_err(|fault| node.stop_on_storage(fault))
+}
+
+fn identity(node: &Node) -> Identity {
+    let map = node.directory.map().ok().map(|map| (*map).clone());
+    Identity { node: node.id(), address: node.directory.address.clone(), map }
+}
+
+impl Node {
+    /// Acts on a notice from any node, this one too.
+    pub(crate) fn heed(&self, notice: Notice) {
+        let in_shard = |group, act: &dyn Fn(&mut Leadership)| {
+            if let Ok(replica) = self.replica(group) {
+                replica.core.lock().leadership.as_mut().map(act);
+            }
+        };
+        match notice {
+            Notice::Renew(txns) => self.each_leadership(|leadership| leadership.renew(&txns)),
+            Notice::Release(group, txn) => in_shard(group, &|leadership| leadership.roll_back(txn)),
+            Notice::Deadlock(group, cycle) => {
+                in_shard(group, &|leadership| leadership.break_up(&cycle))
+            }
+            Notice::Closed(shards) => {
+                for (group, closed) in shards {
+                    if let Ok(replica) = self.replica(group) {
+                        replica.core.lock().close(closed);
+                    }
+                }
+            }
+            Notice::Abort(txn) => self.sessions.end(txn),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! What nodes say to each other. The order of fields and variants is part of the protocol.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use troth_engine::deadlock::Cycle;
+use troth_engine::shard::{SnapshotTooOld, Standing};
+use troth_engine::{GroupId, Timestamp, TxnId};
+use troth_wire::link::CallError;
+use troth_wire::{Code, Error};
+
+use crate::cluster::{ClusterId, ClusterMap, Epoch, NodeId, ReplicaId};
+use crate::meta::{MetaRequest, Orders};
+use crate::participant::{Closed, Found, Holder, Output, ShardRequest, Vote};
+use crate::raft::{RaftReply, RaftRequest};
+
+pub(super) const PROTOCOL_VERSION: u32 = 1;
+
+/// A message from one node to another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerRequest(pub(super) Request);
+
+/// The answer to a [`PeerRequest`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PeerResponse(pub(super) Outcome<Reply>);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Request {
+    /// Opens every link. All but `Found` are refused unless it named the receiver's cluster.
+    Hello {
+        protocol: u32,
+        node: NodeId,
+        address: String,
+        cluster: Option<ClusterId>,
+    },
+    /// Offers a first map to a node that may have none.
+    Found(ClusterMap),
+    Raft {
+        group: GroupId,
+        to: ReplicaId,
+        request: RaftRequest,
+    },
+    /// `patience` bounds each wait for a majority or a timestamp.
+    Shard {
+        group: GroupId,
+        epoch: Epoch,
+        patience: Duration,
+        request: ShardRequest,
+    },
+    Meta {
+        patience: Duration,
+        request: MetaRequest,
+    },
+    Notice(Notice),
+}
+
+/// Messages that may be lost, because something slower does the same job.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Notice {
+    /// The gateway is still running these transactions.
+    Renew(Vec<TxnId>),
+    /// The transaction has ended without a commit.
+    Release(GroupId, TxnId),
+    /// The first transaction of this cycle waits in this shard, and must lose.
+    Deadlock(GroupId, Cycle),
+    Closed(Vec<(GroupId, Closed)>),
+    /// If this node is the transaction's gateway, it is to end it.
+    Abort(TxnId),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub node: NodeId,
+    pub address: String,
+    pub map: Option<ClusterMap>,
+}
+
+/// Defines [`Reply`], and the conversions that let a caller name the type that it expects.
+macro_rules! replies {
+    ($($variant:ident($type:ty),)*) => {
+        #[derive(Clone, Debug, Serialize, Deserialize)]
+        pub(crate) enum Reply { $($variant($type),)* }
+        $(
+            impl From<$type> for Reply {
+                fn from(value: $type) -> Self {
+                    Self::$variant(value)
+                }
+            }
+
+            impl TryFrom<Reply> for $type {
+                type Error = Fault;
+
+                fn try_from(reply: Reply) -> Outcome<Self> {
+                    if let Reply::$variant(value) = reply { Ok(value) } else { Err(Fault::InDoubt) }
+                }
+            }
+        )*
+    };
+}
+
+replies! {
+    Done(()),
+    Identity(Identity),
+    Flag(bool),
+    Raft(RaftReply),
+    Timestamp(Timestamp),
+    Orders(Orders),
+    Found(Found),
+    Output(Output),
+    Vote(Vote),
+    Standing(Standing),
+    Holders(Vec<Holder>),
+}
+
+pub(crate) type Outcome<T> = Result<T, Fault>;
+
+/// Why a request to a node has no reply. All but `InDoubt` mean that it logged nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Fault {
+    /// This node cannot serve it: it is out of reach, is not the leader, or knows another epoch.
+    /// It may know who can.
+    Elsewhere(Option<NodeId>),
+    /// It may or may not have taken effect, and may still.
+    InDoubt,
+    /// The client is to be told.
+    Failed(Error),
+    /// The disk has failed, and the node must stop. This never leaves the node.
+    Storage(String),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<troth_engine::Error> for Fault {
+    fn from(error: troth_engine::Error) -> Self {
+        Self::Storage(error.to_string())
+    }
+}
+
+impl From<SnapshotTooOld> for Fault {
+    fn from(SnapshotTooOld: SnapshotTooOld) -> Self {
+        let message = "the snapshot's versions have been purged, since its node was out of touch \
+                       for too long; start a new transaction";
+        Error::new(Code::SnapshotTooOld, message).into()
+    }
+}
+
+impl From<CallError> for Fault {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::NotSent => Self::Elsewhere(None),
+            CallError::Unanswered => Self::InDoubt,
+        }
+    }
+}

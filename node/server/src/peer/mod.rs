@@ -1,0 +1,10 @@
+//! Talking to other nodes.
+
+mod answer;
+mod links;
+mod messages;
+
+pub(crate) use answer::{Origin, answer, serve};
+pub(crate) use links::{PeerLink, Peers};
+pub(crate) use messages::{Fault, Identity, Notice, Outcome, Reply, Request};
+pub use messages::{PeerRequest, PeerResponse};

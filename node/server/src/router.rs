@@ -1,0 +1,165 @@
+//! Getting a request to the leader of a group, wherever that is now.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::FutureExt;
+use tokio::time::{Instant, sleep_until, timeout};
+use troth_engine::GroupId;
+use troth_wire::{Error, Result};
+
+use crate::Node;
+use crate::cluster::NodeId;
+use crate::meta::MetaRequest;
+use crate::participant::ShardRequest;
+use crate::peer::{self, Fault, Notice, Origin, Outcome, Reply, Request};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(40);
+/// For an answer that was given just as the patience ran out to arrive.
+const TRAVEL_TIME: Duration = Duration::from_millis(200);
+
+/// What a caller may expect back.
+pub(crate) trait Answer: TryFrom<Reply, Error = Fault> + Send {}
+impl<T: TryFrom<Reply, Error = Fault> + Send> Answer for T {}
+
+pub(crate) fn time_until(deadline: Instant) -> Duration {
+    deadline.saturating_duration_since(Instant::now())
+}
+
+pub(crate) fn no_majority(group: GroupId) -> Error {
+    Error::unavailable(format!(
+        "{group} has no leader that a majority of its replicas follows; see `troth status`"
+    ))
+}
+
+impl Node {
+    /// Sends `request` once, to `node`, which may be this one.
+    async fn ask<T: Answer>(
+        self: &Arc<Self>,
+        node: NodeId,
+        limit: Option<Duration>,
+        request: Request,
+    ) -> Outcome<T> {
+        let answer = async {
+            if node == self.id() {
+                peer::answer(self, Origin::ThisNode, None, request).boxed().await?.try_into()
+            } else {
+                self.peers.link(node)?.ask(request).await
+            }
+        };
+        match limit {
+            Some(limit) => {
+                timeout(limit + TRAVEL_TIME, answer).await.unwrap_or(Err(Fault::InDoubt))
+            }
+            None => answer.await,
+        }
+    }
+
+    /// Sends `request` once, to the replica of `group` on `node`.
+    pub(crate) async fn ask_replica<T: Answer>(
+        self: &Arc<Self>,
+        node: NodeId,
+        group: GroupId,
+        patience: Duration,
+        request: ShardRequest,
+    ) -> Outcome<T> {
+        let epoch = self.directory.map()?.epoch(group);
+        let limit = (!request.may_take_long()).then_some(patience);
+        self.ask(node, limit, Request::Shard { group, epoch, patience, request }).await
+    }
+
+    /// Sends a request that is safe to repeat to the leader of `group`.
+    pub(crate) async fn ask_leader<T: Answer>(
+        self: &Arc<Self>,
+        group: GroupId,
+        deadline: Instant,
+        request: ShardRequest,
+    ) -> Result<T> {
+        let mut search = Search::new(self, group, deadline)?;
+        loop {
+            match self.ask_replica(search.node, group, time_until(deadline), request.clone()).await
+            {
+                Ok(answer) => return Ok(answer),
+                Err(fault) => search.go_on(fault).await?,
+            }
+        }
+    }
+
+    pub(crate) async fn ask_meta<T: Answer>(
+        self: &Arc<Self>,
+        deadline: Instant,
+        request: MetaRequest,
+    ) -> Result<T> {
+        let mut search = Search::new(self, GroupId::META, deadline)?;
+        loop {
+            let patience = time_until(deadline);
+            let request = Request::Meta { patience, request: request.clone() };
+            match self.ask(search.node, Some(patience), request).await {
+                Ok(answer) => return Ok(answer),
+                Err(fault) => search.go_on(fault).await?,
+            }
+        }
+    }
+
+    pub(crate) fn tell(&self, node: NodeId, notice: Notice) {
+        if node == self.id() {
+            self.heed(notice);
+        } else if let Ok(link) = self.peers.link(node) {
+            link.tell(notice);
+        }
+    }
+
+    pub(crate) fn tell_all(&self, notice: &Notice) {
+        self.directory.members().into_keys().for_each(|node| self.tell(node, notice.clone()));
+    }
+}
+
+/// A search for the leader of a group.
+pub(crate) struct Search<'a> {
+    /// The node to try next.
+    pub node: NodeId,
+    from: &'a Node,
+    group: GroupId,
+    deadline: Instant,
+    pause: Duration,
+    tries: usize,
+}
+
+impl<'a> Search<'a> {
+    pub fn new(from: &'a Node, group: GroupId, deadline: Instant) -> Result<Self> {
+        let mut search =
+            Self { node: from.id(), from, group, deadline, pause: FIRST_PAUSE, tries: 0 };
+        search.node = search.best_guess(None)?;
+        Ok(search)
+    }
+
+    /// Picks the next node after a `fault`, unless that is final or the time is up.
+    pub async fn go_on(&mut self, fault: Fault) -> Result<()> {
+        let hint = match fault {
+            Fault::Failed(error) => return Err(error),
+            Fault::Elsewhere(hint) => hint,
+            Fault::InDoubt | Fault::Storage(_) => None,
+        };
+        self.tries += 1;
+        let resume = Instant::now() + self.pause;
+        if resume >= self.deadline {
+            return Err(no_majority(self.group));
+        }
+        sleep_until(resume).await;
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        self.node = self.best_guess(hint)?;
+        Ok(())
+    }
+
+    /// What this node believes may be out of date, so every other try goes round the replicas.
+    fn best_guess(&self, hint: Option<NodeId>) -> Result<NodeId> {
+        let known = self.from.directory.leader(self.group).filter(|_| self.tries.is_multiple_of(2));
+        if let Some(node) = hint.or(known).filter(|&node| self.from.peers.reaches(node)) {
+            return Ok(node);
+        }
+        let map = self.from.directory.map()?;
+        let mut replicas = map.placement(self.group).values().cycle();
+        Ok(replicas.nth(self.tries / 2).copied().unwrap_or(self.node))
+    }
+}

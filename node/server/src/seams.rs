@@ -1,0 +1,89 @@
+//! The four ways in which a node touches the world: disk, network, time and randomness.
+//!
+//! Monotonic time is tokio's clock, which a runtime can pause and advance, and which openraft
+//! uses too. Only the wall clock is passed in, and nothing but a label depends on it.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use troth_engine::disk::Disk;
+use troth_wire::link::Dialer;
+
+use crate::{NodeError, PeerRequest, PeerResponse};
+
+/// Opens links from one node to another.
+pub type PeerDialer = dyn Dialer<PeerRequest, PeerResponse>;
+
+#[derive(Clone)]
+pub struct Seams {
+    pub disk: Arc<dyn Disk>,
+    pub disk_worker: DiskWorker,
+    pub network: Arc<PeerDialer>,
+    pub wall_clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
+    pub random: Random,
+}
+
+impl Seams {
+    /// The real clock and real randomness, with disk work on threads of its own.
+    pub fn real(disk: impl Disk + 'static, network: Arc<PeerDialer>) -> Result<Self, NodeError> {
+        let seed = getrandom::u64().map_err(|error| {
+            NodeError::new(format!("the system gave no random numbers: {error}"))
+        })?;
+        Ok(Self {
+            disk: Arc::new(disk),
+            disk_worker: DiskWorker::Threads,
+            network,
+            wall_clock: Arc::new(SystemTime::now),
+            random: Random::seeded(seed),
+        })
+    }
+}
+
+/// Where work that waits for the disk is done.
+#[derive(Clone, Copy, Debug)]
+pub enum DiskWorker {
+    Threads,
+    /// On the runtime itself, so that a single-threaded run can be repeated exactly.
+    Tasks,
+}
+
+impl DiskWorker {
+    pub(crate) fn spawn(self, job: impl FnOnce() + Send + 'static) {
+        match self {
+            Self::Threads => drop(tokio::task::spawn_blocking(job)),
+            Self::Tasks => drop(tokio::spawn(async { job() })),
+        }
+    }
+
+    /// The job runs to its end even if the caller stops waiting. If it panics, so does the caller.
+    pub(crate) async fn run<T: Send + 'static>(
+        self,
+        job: impl FnOnce() -> T + Send + 'static,
+    ) -> T {
+        let (sender, result) = oneshot::channel();
+        self.spawn(move || {
+            drop(sender.send(std::panic::catch_unwind(std::panic::AssertUnwindSafe(job))))
+        });
+        match result.await {
+            Ok(Ok(value)) => value,
+            Ok(Err(panic)) => std::panic::resume_unwind(panic),
+            // The runtime is shutting down, and is about to drop this task too.
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Random(Arc<Mutex<fastrand::Rng>>);
+
+impl Random {
+    pub fn seeded(seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(fastrand::Rng::with_seed(seed))))
+    }
+
+    pub(crate) fn next(&self) -> u64 {
+        self.0.lock().u64(..)
+    }
+}

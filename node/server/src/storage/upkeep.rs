@@ -1,0 +1,96 @@
+//! When to checkpoint, and how much of the log to keep.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use troth_engine::{GroupId, Result};
+
+use super::Storage;
+use crate::Node;
+use crate::life::every;
+use crate::replica::Replica;
+
+const TICK: Duration = Duration::from_millis(250);
+/// Under a trickle of writes, this bounds what a restart has to apply again.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
+/// How often garbage alone is reason enough for a checkpoint.
+const PURGE_INTERVAL: Duration = Duration::from_secs(10);
+/// For a live follower that is catching up, the log may grow to this many times its usual size.
+const CATCH_UP_FACTOR: usize = 16;
+
+/// Checkpoints are costly for each page that they touch, so they are as rare as the budget allows.
+pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
+    let storage = &node.storage;
+    let log_bytes = storage.budget.kept_segments as u64 * u64::from(storage.budget.segment_bytes);
+    let mut ticks = every(TICK);
+    let (mut last, mut logged_by_last, mut has_backlog) = (Instant::now(), 0, false);
+    loop {
+        tokio::select! {
+            biased;
+            () = storage.is_full.notified() => {}
+            _ = ticks.tick() => {}
+        }
+        let logged = storage.wal.appended_bytes();
+        let is_due = has_backlog
+            || storage.active_bytes.load(Relaxed) >= storage.budget.memtable_bytes
+            || logged - logged_by_last >= log_bytes
+            || (last.elapsed() >= CHECKPOINT_INTERVAL && logged > logged_by_last)
+            || (last.elapsed() >= PURGE_INTERVAL && has_garbage(&node, false));
+        if is_due && storage.run(Storage::checkpoint).await.is_ok() {
+            (last, logged_by_last, has_backlog) =
+                (Instant::now(), logged, has_garbage(&node, true));
+        }
+    }
+}
+
+/// With `overdue`, only what the last checkpoint could have purged, but had no time for.
+fn has_garbage(node: &Node, overdue: bool) -> bool {
+    node.replicas().iter().any(|replica| {
+        let shard = &replica.core.lock().shard;
+        let floors_of = if overdue { shard.checkpoint().state() } else { shard.state() };
+        node.storage.or_stop(shard.checkpoint().has_garbage(floors_of)).unwrap_or(false)
+    })
+}
+
+pub(crate) async fn truncate_log(node: Arc<Node>) {
+    let storage = &node.storage;
+    let keep = storage.budget.kept_segments;
+    let mut ticks = every(TICK);
+    loop {
+        ticks.tick().await;
+        let segments = storage.wal.segment_count();
+        if segments <= keep {
+            continue;
+        }
+        let mut stuck_at = BTreeMap::new();
+        for (group, target) in storage.wal.purge_targets(keep) {
+            let Ok(replica) = node.replica(group) else { continue };
+            let spared = replica.slowest_follower().filter(|_| segments <= keep * CATCH_UP_FACTOR);
+            replica.purge_log(spared.map_or(target, |matched| target.min(matched))).await;
+            stuck_at.extend(stuck_index(storage, &replica).map(|index| (group, index)));
+        }
+        let _ =
+            storage.run(move |storage| free_segments(storage, segments - keep, &stuck_at)).await;
+    }
+}
+
+/// The index beyond which a group's entries wait for a majority, if all before are checkpointed.
+fn stuck_index(storage: &Storage, replica: &Replica) -> Option<u64> {
+    let committed = storage.wal.group_state(replica.group).committed;
+    let checkpointed = replica.core.lock().shard.checkpoint().state().applied;
+    (checkpointed >= committed).then(|| checkpointed.map_or(0, |id| id.index + 1))
+}
+
+/// A group without a majority must not pin the log of all the others, so its entries are carried.
+fn free_segments(storage: &Storage, count: usize, stuck_at: &BTreeMap<GroupId, u64>) -> Result<()> {
+    let may_carry = |group, index| stuck_at.get(&group).is_some_and(|&first| index >= first);
+    for _ in 0..count {
+        if !storage.wal.free_oldest(may_carry)? {
+            break;
+        }
+    }
+    Ok(())
+}
