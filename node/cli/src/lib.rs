@@ -1,1 +1,65 @@
-//! The troth command.
+//! The `troth` command. It is a library so that the Python package can offer it too.
+
+mod args;
+mod dev;
+mod keys;
+mod output;
+mod serve;
+mod status;
+mod transactions;
+
+use std::ffi::OsString;
+use std::io::{self, ErrorKind};
+
+use anyhow::Result;
+use clap::Parser;
+
+use self::args::{Cli, Command};
+
+/// Runs the command line `args`, whose first is the program's name, and returns the exit status.
+/// `relaunch` is the program, and any leading arguments, that start another `troth`.
+pub fn run(args: Vec<OsString>, relaunch: Vec<OsString>) -> u8 {
+    let command = match Cli::try_parse_from(args) {
+        Ok(cli) => cli.command,
+        Err(usage) => {
+            let _ = usage.print();
+            return usage.exit_code() as u8;
+        }
+    };
+    let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let result = runtime.and_then(|runtime| {
+        let result = runtime.block_on(execute(command, &relaunch));
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => 0,
+        // Whoever was reading, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|e: &io::Error| e.kind() == ErrorKind::BrokenPipe) =>
+        {
+            0
+        }
+        Err(error) => {
+            eprintln!("troth: {error:#}");
+            1
+        }
+    }
+}
+
+async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
+    match command {
+        Command::Dev(args) => dev::run(args, relaunch).await,
+        Command::Serve(args) => serve::run(args).await,
+        Command::Init(args) => status::init(args).await,
+        Command::Status(args) => status::show(args).await,
+        Command::Get(args) => keys::get(args).await,
+        Command::Put(args) => keys::put(args).await,
+        Command::Delete(args) => keys::delete(args).await,
+        Command::Scan(args) => keys::scan(args).await,
+        Command::Txn(command) => transactions::txn(command).await,
+        Command::Xa(command) => transactions::xa(command).await,
+    }
+}

@@ -1,0 +1,213 @@
+//! The command line.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytes::Bytes;
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use clap::{Args, Parser, Subcommand};
+use troth_client::{Client, Config, Url};
+
+/// Troth, a transactional key-value store.
+#[derive(Parser)]
+#[command(name = "troth", bin_name = "troth", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a local cluster until Ctrl-C, and print its URL
+    Dev(Dev),
+    /// Run one node
+    Serve(Serve),
+    /// Form a cluster from the nodes' --join list; a repeat changes nothing
+    Init(Init),
+    /// Show the nodes and shards, and who leads what
+    Status(Listing),
+    /// Print the value of a key
+    Get(OneKey),
+    /// Set a key to a value
+    Put(Put),
+    /// Remove a key
+    Delete(OneKey),
+    /// Print keys and values in key order
+    Scan(Scan),
+    /// List or abort running transactions
+    #[command(subcommand)]
+    Txn(Txn),
+    /// List or decide prepared transactions
+    #[command(subcommand)]
+    Xa(Xa),
+}
+
+#[derive(Args)]
+pub struct Dev {
+    /// How many nodes to run
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=9))]
+    pub nodes: u16,
+    /// Keep the data in this folder [default: a temporary one]
+    #[arg(long, value_name = "DIR")]
+    pub data: Option<PathBuf>,
+    /// The first node's port; each node takes two. 0 picks free ones [default: 7654, if free]
+    #[arg(long)]
+    pub port: Option<u16>,
+    /// Start a shard at this key, if the cluster is new; may be repeated
+    #[arg(long, value_name = "KEY", value_parser = bytes())]
+    pub split_at: Vec<Bytes>,
+}
+
+#[derive(Args)]
+pub struct Serve {
+    /// The node's data folder
+    #[arg(long, value_name = "DIR")]
+    pub data: PathBuf,
+    /// Where to listen for clients and other nodes
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7654")]
+    pub listen: String,
+    /// Where others can reach this node [default: --listen]
+    #[arg(long, value_name = "HOST:PORT", value_parser = one_address)]
+    pub advertise: Option<String>,
+    /// Where to serve /metrics, /healthz and /readyz, or "off" [default: 127.0.0.1:7655, if free]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub http: Option<String>,
+    /// The founding nodes, this one included, or any members of the cluster to join
+    #[arg(long, value_name = "A,B,C")]
+    pub join: Vec<Url>,
+    /// Stop when standard input closes, as it does when the parent process dies
+    #[arg(long, hide = true)]
+    pub until_stdin_closes: bool,
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// Copies of each shard [default: 3, or the number of nodes if that is less]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    pub replicas: Option<u32>,
+    /// Start a shard at this key; may be repeated
+    #[arg(long, value_name = "KEY", value_parser = bytes())]
+    pub split_at: Vec<Bytes>,
+    #[command(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct Listing {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct OneKey {
+    #[arg(value_parser = bytes())]
+    pub key: Bytes,
+    #[command(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct Put {
+    #[arg(value_parser = bytes())]
+    pub key: Bytes,
+    #[arg(value_parser = bytes(), allow_negative_numbers = true)]
+    pub value: Bytes,
+    #[command(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct Scan {
+    /// Only the keys that start with this
+    #[arg(long, value_parser = bytes())]
+    pub prefix: Option<Bytes>,
+    /// Only the keys from this one on
+    #[arg(long, value_name = "KEY", value_parser = bytes())]
+    pub start: Option<Bytes>,
+    /// Only the keys before this one
+    #[arg(long, value_name = "KEY", value_parser = bytes())]
+    pub end: Option<Bytes>,
+    /// Stop after this many
+    #[arg(long, value_name = "ROWS")]
+    pub limit: Option<u64>,
+    /// Go from the last key to the first
+    #[arg(long)]
+    pub reverse: bool,
+    #[command(flatten)]
+    pub listing: Listing,
+}
+
+#[derive(Subcommand)]
+pub enum Txn {
+    /// Show who holds which locks, and who waits for whom
+    List(Listing),
+    /// Roll back a transaction
+    Abort {
+        /// As listed
+        id: String,
+        #[command(flatten)]
+        cluster: Cluster,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Xa {
+    /// Show the transactions that await a decision
+    List(Listing),
+    /// Commit a prepared transaction
+    Commit(OneXid),
+    /// Roll back a prepared transaction
+    Rollback(OneXid),
+}
+
+#[derive(Args)]
+pub struct OneXid {
+    /// The name that it was prepared under
+    pub xid: String,
+    #[command(flatten)]
+    pub cluster: Cluster,
+}
+
+#[derive(Args)]
+pub struct Cluster {
+    /// Any node of the cluster, or several
+    #[arg(long, env = "TROTH_URL", hide_env_values = true, default_value = "127.0.0.1:7654")]
+    url: String,
+    /// How long to wait for an unreachable cluster [default: 10; for init, 60]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    pub timeout: Option<Duration>,
+}
+
+impl Cluster {
+    pub async fn connect(&self) -> troth_client::Result<Client> {
+        let variable = |name| std::env::var(name).ok().filter(|value: &String| !value.is_empty());
+        let config = Config {
+            token: variable("TROTH_TOKEN"),
+            ca: variable("TROTH_CA").map(PathBuf::from),
+            timeout: self.timeout.unwrap_or(Config::default().timeout),
+            ..Config::default()
+        };
+        Client::connect(&self.url, config).await
+    }
+}
+
+/// Takes an argument as it is, text or not.
+fn bytes() -> impl TypedValueParser<Value = Bytes> {
+    OsStringValueParser::new().map(|argument: OsString| Bytes::from(argument.into_vec()))
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("expected a positive number of seconds")
+}
+
+fn one_address(text: &str) -> Result<String, String> {
+    let url: Url = text.parse().map_err(|error: troth_client::Error| error.message)?;
+    let [address] = url.addresses.try_into().map_err(|_| "expected one address")?;
+    Ok(address)
+}
