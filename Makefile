@@ -1,0 +1,59 @@
+# Build caches live outside the checkout, so that a fresh clone starts warm.
+CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/troth
+export CARGO_TARGET_DIR ?= $(CACHE)/target
+
+PYTHON ?= python3
+# The pinned development tools, and the wheel under test.
+TOOLS ?= $(CACHE)/tools
+WHEELS := $(TOOLS)/wheels
+
+.PHONY: help demo test test-rust test-python lint lint-rust lint-python lint-shell bench wheel
+# The tests have deadlines, which a build running beside them would make them miss.
+.NOTPARALLEL:
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 14
+
+demo: ## Install into .venv, then move money across three nodes while a leader is killed
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	@echo "Building Troth. The first time takes a few minutes."
+	.venv/bin/pip install --disable-pip-version-check .
+	.venv/bin/python examples/bank.py
+
+test: test-rust test-python ## Run all tests
+
+test-rust: ## Run the Rust tests
+	cargo test --workspace --locked
+
+test-python: wheel ## Run the Python tests against an installed wheel
+	$(TOOLS)/bin/python -m pytest
+
+lint: lint-rust lint-shell lint-python ## Check formatting, lints and types
+
+lint-rust:
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+
+lint-shell: $(TOOLS)/.installed
+	$(TOOLS)/bin/shellcheck .ci/run
+
+lint-python: wheel
+	$(TOOLS)/bin/ruff check .
+	$(TOOLS)/bin/ruff format --check .
+	$(TOOLS)/bin/mypy --strict
+	$(TOOLS)/bin/python -m mypy.stubtest troth._native
+
+bench: ## Run the benchmarks on a release build
+	cargo build --release --locked -p troth-cli -p troth-harness
+	$(CARGO_TARGET_DIR)/release/troth-bench all --troth $(CARGO_TARGET_DIR)/release/troth
+
+wheel: $(TOOLS)/.installed
+	rm -rf $(WHEELS)
+	$(TOOLS)/bin/maturin build --profile dev --locked --interpreter $(TOOLS)/bin/python --out $(WHEELS)
+	$(TOOLS)/bin/pip install --quiet --force-reinstall --no-deps $(WHEELS)/troth-*.whl
+
+$(TOOLS)/.installed: pyproject.toml
+	test -x $(TOOLS)/bin/pip || $(PYTHON) -m venv $(TOOLS)
+	$(TOOLS)/bin/python -m pip install --quiet 'pip>=25.1'
+	$(TOOLS)/bin/pip install --quiet --group dev
+	touch $@
