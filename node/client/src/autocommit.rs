@@ -61,6 +61,9 @@ impl Client {
 
     /// Removes every key in `range`.
     pub async fn delete_range(&self, range: KeyRange) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
         self.write(Kind::DeleteRange(range.encode())).await.map(drop)
     }
 

@@ -48,12 +48,16 @@ pub struct Client {
 impl Client {
     /// Connects to the cluster at `url`. One reachable node is enough.
     pub async fn connect(url: &str, config: Config) -> Result<Self> {
-        let url: Url = url.parse()?;
+        let client = Self::lazy(url.parse()?, config)?;
+        client.reach().await.map(|()| client)
+    }
+
+    /// A client that connects when it is first used. It must be made inside a runtime.
+    pub fn lazy(url: Url, config: Config) -> Result<Self> {
         if url.tls || config.ca.is_some() {
             return Err(Error::invalid("this version of Troth has no TLS; use troth:// and no CA"));
         }
-        let dialer = Arc::new(GrpcDialer::new(config.token.as_deref())?);
-        Self::connect_through(dialer, url.addresses, config).await
+        Self::start(Arc::new(GrpcDialer::new(config.token.as_deref())?), url.addresses, config)
     }
 
     /// Connects over another transport, such as that of an embedded node.
@@ -62,13 +66,21 @@ impl Client {
         addresses: Vec<String>,
         config: Config,
     ) -> Result<Self> {
+        let client = Self::start(dialer, addresses, config)?;
+        client.reach().await.map(|()| client)
+    }
+
+    fn start(dialer: Arc<ClientDialer>, addresses: Vec<String>, config: Config) -> Result<Self> {
         let seed = config.seed.map_or_else(getrandom::u64, Ok).map_err(|error| {
             Error::new(Code::Internal, format!("the system gave no random numbers: {error}"))
         })?;
         let gateways = Gateways::start(dialer, addresses, Ids::new(seed));
-        let client = Self { gateways, timeout: config.timeout.min(LONGEST_TIMEOUT) };
-        client.gateways.pick(None, client.deadline()).await?;
-        Ok(client)
+        Ok(Self { gateways, timeout: config.timeout.min(LONGEST_TIMEOUT) })
+    }
+
+    /// Waits until some node is connected.
+    pub async fn reach(&self) -> Result<()> {
+        self.gateways.pick(None, self.deadline()).await.map(drop)
     }
 
     /// The same connection with another timeout.

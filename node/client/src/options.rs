@@ -101,6 +101,11 @@ impl Options {
         Self { read_only: true, idle_timeout: None, ..Self::default() }
     }
 
+    /// Refuses settings that contradict each other.
+    pub fn check(&self) -> Result<()> {
+        self.encode().map(drop)
+    }
+
     /// Whether every read of the transaction comes from one snapshot, and nothing else happens.
     pub(crate) fn is_snapshot(&self) -> bool {
         self.read_only

@@ -52,6 +52,11 @@ impl Retry {
     pub fn pause_after(&mut self, failed: &mut Transaction) -> Option<Duration> {
         failed.rollback();
         self.lessons = failed.take_lessons();
+        self.pause()
+    }
+
+    /// Like [`Self::pause_after`], when the failed attempt is not at hand to learn from.
+    pub fn pause(&self) -> Option<Duration> {
         let allowed = match self.attempts_allowed {
             Some(allowed) => self.attempts < allowed,
             None => self.started.elapsed() < GIVE_UP_AFTER,

@@ -200,12 +200,13 @@ impl Transaction {
 
     /// Undoes the writes since `savepoint`, and forgets it and all later ones. Locks stay.
     pub async fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.check_open()?;
-        let Ok(depth) = self.savepoints.binary_search(&savepoint.0) else {
-            return Err(Error::invalid("the savepoint has been released or rolled back"));
-        };
-        self.savepoints.truncate(depth);
-        self.run(Kind::RollbackTo(depth as u32)).await.map(drop)
+        let undo = self.unwind_to(savepoint)?;
+        self.run(undo).await.map(drop)
+    }
+
+    /// Like [`Self::rollback_to`], for a caller who cannot wait: it travels with the next request.
+    pub fn defer_rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
+        self.unwind_to(savepoint).map(|undo| self.defer(undo, DEFERRED_OVERHEAD_BYTES))
     }
 
     /// Commits. Any error but [`Code::CommitUnknown`] means that nothing was applied.
@@ -256,6 +257,15 @@ impl Transaction {
     pub(crate) fn take_lessons(&mut self) -> Lessons {
         let first_attempt = self.session.begin.first_attempt.clone();
         Lessons { first_attempt, upgraded: std::mem::take(&mut self.upgraded) }
+    }
+
+    fn unwind_to(&mut self, savepoint: Savepoint) -> Result<Kind> {
+        self.check_open()?;
+        let Ok(depth) = self.savepoints.binary_search(&savepoint.0) else {
+            return Err(Error::invalid("the savepoint has been released or rolled back"));
+        };
+        self.savepoints.truncate(depth);
+        Ok(Kind::RollbackTo(depth as u32))
     }
 
     fn lock_for(&self, keys: &[Bytes], asked: Option<Lock>) -> Option<Lock> {

@@ -1,0 +1,18 @@
+"""The `troth` command."""
+
+import signal
+import sys
+
+from troth import _native
+
+
+def main() -> int:
+    """Run the command line, and return its exit status."""
+    # Python's own handler only sets a flag, which nothing reads while the command runs.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    return _native.run_command(["troth", *sys.argv[1:]], [sys.executable, "-m", "troth"])
+
+
+if __name__ == "__main__":
+    sys.exit(main())

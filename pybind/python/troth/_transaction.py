@@ -1,0 +1,128 @@
+"""A transaction and its savepoints."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from types import TracebackType
+
+from troth import _native, _propagation
+from troth._errors import TrothError
+from troth._scan import Scan
+from troth._types import Data, Lock, Pairs, key_list, pair_list
+
+
+class Transaction(_native.Block):
+    """Reads and writes that take effect together or not at all.
+
+    A `with` block commits at its end and rolls back on an exception. A transaction that is dropped
+    rolls back, and so does one whose call is interrupted. It takes one call at a time.
+
+    `lock="share"` or `lock="update"` makes a read current: it returns the newest committed value,
+    and holds the key or the scanned range to the end.
+    """
+
+    def get(self, key: Data, *, lock: Lock | None = None) -> bytes | None:
+        """Return the value of `key`, or `None` if it is absent."""
+        return self._core.get(key, lock).wait()
+
+    def get_many(self, keys: Iterable[Data], *, lock: Lock | None = None) -> list[bytes | None]:
+        """Return the values of `keys`, in the same order, from one round trip."""
+        return self._core.get_many(key_list(keys), lock).wait()
+
+    def scan(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        limit: int | None = None,
+        reverse: bool = False,
+        lock: Lock | None = None,
+    ) -> Scan:
+        """Iterate lazily over `(key, value)` from `start` up to but not including `end`."""
+        return Scan(self._core, _native.Cursor(start, end, prefix, limit, reverse, lock))
+
+    def put(self, key: Data, value: Data) -> None:
+        """Set `key` to `value`."""
+        self._core.put(key, value).wait()
+
+    def put_many(self, pairs: Pairs) -> None:
+        """Set the keys of a mapping, or of `(key, value)` tuples, in one round trip."""
+        self._core.put_many(pair_list(pairs)).wait()
+
+    def delete(self, key: Data) -> None:
+        """Remove `key`, if it is there."""
+        self._core.delete(key).wait()
+
+    def insert(self, key: Data, value: Data) -> None:
+        """Set `key` to `value`, or raise `KeyExists` if it is present."""
+        self._core.insert(key, value).wait()
+
+    def delete_range(
+        self, start: Data | None = None, end: Data | None = None, *, prefix: Data | None = None
+    ) -> None:
+        """Remove the keys that `scan` would give. At least one argument is needed."""
+        self._core.delete_range(start, end, prefix).wait()
+
+    def add(self, key: Data, delta: int) -> int:
+        """Add `delta` to the decimal integer at `key`, where missing is 0, and return the sum."""
+        return self._core.add(key, delta).wait()
+
+    def compare_and_set(self, key: Data, expected: Data | None, new: Data | None) -> bool:
+        """Set `key` to `new` if it holds `expected`, and say if it did. `None` means absent."""
+        return self._core.compare_and_set(key, expected, new).wait()
+
+    def savepoint(self) -> Savepoint:
+        """Return a context manager that undoes just its own block on an exception."""
+        return Savepoint(self._core)
+
+    def commit(self) -> None:
+        """Commit. Any `TrothError` but `CommitUnknown` means that nothing was applied."""
+        self._core.commit().wait()
+
+    def prepare(self, xid: str) -> None:
+        """Make the writes and locks durable under `xid`, until any client decides on it."""
+        self._core.prepare(xid).wait()
+
+    def rollback(self) -> None:
+        """Roll back, unless the transaction has ended. It is safe at any time, from any thread."""
+        if call := self._core.rollback():
+            call.wait()
+
+    def __enter__(self) -> Transaction:
+        try:
+            _propagation.enter(self)
+            return self
+        except BaseException as error:
+            # After a Ctrl-C in here no __exit__ will come, and nobody may join the transaction.
+            if not isinstance(error, TrothError):
+                self._core.leave(error)
+            raise
+
+    def __repr__(self) -> str:
+        return f"<troth.Transaction {self._core.description}>"
+
+
+class Savepoint:
+    """Undoes the writes of its `with` block if that raises. The locks that it took stay."""
+
+    __slots__ = ("_core", "_marks")
+
+    def __init__(self, core: _native.Transaction) -> None:
+        self._core = core
+        self._marks: list[_native.Savepoint] = []
+
+    def __enter__(self) -> None:
+        self._marks.append(self._core.savepoint())
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if call := self._core.leave_savepoint(self._marks.pop(), error):
+            call.wait()
+
+    def __repr__(self) -> str:
+        return f"<troth.Savepoint of a transaction: {self._core.description}>"
