@@ -8,6 +8,8 @@
 //! - [`shard`] is a group's state machine: versions, prepared transactions and outcomes.
 //! - [`lock_table`] decides which transaction waits for which, and [`deadlock`] which one loses.
 
+#[cfg(test)]
+mod arbitrary;
 pub mod codec;
 pub mod deadlock;
 pub mod disk;

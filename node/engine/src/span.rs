@@ -136,6 +136,10 @@ impl Target {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        matches!(self, Self::Range(span) if span.is_empty())
+    }
+
     pub fn to_span(&self) -> Span {
         match self {
             Self::Key(key) => Span::of_key(key),
@@ -174,6 +178,53 @@ impl From<Span> for Target {
         match span.end.as_ref().and_then(|end| end.strip_prefix(&*span.start)) {
             Some([0]) => Self::Key(span.start),
             _ => Self::Range(span),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::arbitrary::{any_span, key, probes, seeded, span};
+
+    fn members<'a>(span: impl Into<Option<&'a Span>>) -> BTreeSet<Key> {
+        let Some(Span { start, end }) = span.into() else { return BTreeSet::new() };
+        probes().filter(|key| key >= start && end.as_ref().is_none_or(|end| key < end)).collect()
+    }
+
+    proptest! {
+        #![proptest_config(seeded(2_000))]
+
+        #[test]
+        fn spans_behave_as_sets_of_keys(a in any_span(), b in span()) {
+            let (in_a, in_b) = (members(&a), members(&b));
+            assert_eq!(a.is_empty(), in_a.is_empty());
+            assert!(probes().all(|key| a.contains(&key) == in_a.contains(&key)));
+            assert_eq!(a.covers(&b), in_a.is_superset(&in_b));
+            assert_eq!(a.overlaps(&b), !in_a.is_disjoint(&in_b));
+            assert_eq!(members(&a.intersection(&b)), &in_a & &in_b);
+            assert_eq!(Target::from(a.clone()).overlaps(&b.clone().into()), a.overlaps(&b));
+            assert_eq!(Target::from(b.clone()).to_span(), b);
+        }
+
+        #[test]
+        fn a_cut_parts_a_span_in_two_and_either_part_gives_the_other(span in span(), key in key()) {
+            let key = if span.contains(&key) { key } else { span.start.clone() };
+            for direction in [Direction::Forward, Direction::Reverse] {
+                let (passed, left) = span.cut_past(&key, direction);
+                let is_passed = |other: &Key| match direction {
+                    Direction::Forward => *other <= key,
+                    Direction::Reverse => *other >= key,
+                };
+                let expected = members(&span).into_iter().partition(is_passed);
+                assert_eq!((members(&passed), members(&left)), expected);
+                assert_eq!(span.beyond(&passed, direction), left);
+                assert_eq!(span.short_of(left.as_ref(), direction), passed);
+            }
         }
     }
 }

@@ -57,11 +57,13 @@ impl SpanSet {
     }
 
     pub fn overlaps(&self, target: &Target) -> bool {
-        self.last_starting_by(target.bounds().1).is_some_and(|span| span.ends_after(target.start()))
+        let last = self.last_starting_by(target.bounds().1);
+        !target.is_empty() && last.is_some_and(|span| span.ends_after(target.start()))
     }
 
     pub fn covers(&self, target: &Target) -> bool {
-        self.last_starting_by(Bound::Included(target.start())).is_some_and(|s| target.lies_in(s))
+        let last = self.last_starting_by(Bound::Included(target.start()));
+        target.is_empty() || last.is_some_and(|span| target.lies_in(span))
     }
 
     fn last_starting_by(&self, bound: Bound<&[u8]>) -> Option<&Span> {
@@ -87,5 +89,66 @@ impl SpanSet {
                 self.insert(&gap);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::collection::vec;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::arbitrary::{any_span, probes, seeded, target};
+
+    fn set_of(targets: &[Target]) -> SpanSet {
+        let mut set = SpanSet::default();
+        targets.iter().for_each(|target| set.insert(target));
+        set
+    }
+
+    fn members(target: &Target) -> impl Iterator<Item = Key> {
+        probes().filter(|key| target.to_span().contains(key))
+    }
+
+    proptest! {
+        #![proptest_config(seeded(2_000))]
+
+        #[test]
+        fn a_set_is_the_union_of_what_was_inserted(
+            targets in vec(prop_oneof![target(), any_span().prop_map(Target::Range)], 0..6),
+            asked in prop_oneof![target(), any_span().prop_map(Target::Range)],
+        ) {
+            let set = set_of(&targets);
+            let holds = |key: Key| targets.iter().any(|target| target.to_span().contains(&key));
+            assert_eq!(set.overlaps(&asked), members(&asked).any(holds));
+            assert_eq!(set.covers(&asked), members(&asked).all(holds));
+            assert_eq!(set.bytes(), set.iter().map(size).sum());
+            for (below, above) in set.iter().tuple_windows() {
+                assert!(below.end.as_ref().is_some_and(|end| *end < above.start));
+            }
+        }
+
+        #[test]
+        fn coarsening_loses_no_key_and_takes_in_none_that_is_forbidden(
+            targets in vec(target(), 0..8),
+            forbidden in target(),
+        ) {
+            let (fine, mut coarse) = (set_of(&targets), set_of(&targets));
+            coarse.coarsen(0, |gap| !gap.overlaps(&forbidden));
+            assert!(targets.iter().all(|target| coarse.covers(target)));
+            for key in members(&forbidden).map(Target::Key) {
+                assert_eq!(coarse.covers(&key), fine.covers(&key));
+            }
+            coarse.coarsen(0, |_| true);
+            assert!(coarse.iter().count() <= 1);
+        }
+    }
+
+    #[test]
+    fn the_narrowest_gaps_are_taken_in_first() {
+        let mut set = set_of(&["a/1", "a/5", "z/1", "z/5"].map(|key| Target::Key(key.into())));
+        set.coarsen(set.bytes() / 2, |_| true);
+        let expected = [Span::new("a/1", "a/5\0"), Span::new("z/1", "z/5\0")];
+        assert_eq!(set.iter().cloned().collect_vec(), expected);
     }
 }

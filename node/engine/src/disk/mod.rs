@@ -7,6 +7,8 @@
 mod memory;
 mod os;
 mod sealed;
+#[cfg(test)]
+mod tests;
 
 use std::fmt::Debug;
 use std::io;

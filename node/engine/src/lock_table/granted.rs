@@ -7,12 +7,12 @@ use crate::span_set::SPAN_OVERHEAD_BYTES;
 use crate::{Key, SpanSet, Target, TxnId};
 
 /// The memory that one transaction's locks may take: about nine thousand short keys.
-const ESCALATE_AT_BYTES: usize = 1 << 20;
-const ESCALATE_TO_BYTES: usize = 64 << 10;
+const ESCALATE_AT_BYTES: usize = if cfg!(test) { 400 } else { 1 << 20 };
+const ESCALATE_TO_BYTES: usize = if cfg!(test) { 250 } else { 64 << 10 };
 
 const MODES: [Mode; 2] = [Mode::Shared, Mode::Exclusive];
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Granted {
     holders_by_key: BTreeMap<Key, Vec<(TxnId, Mode)>>,
     holdings: BTreeMap<TxnId, Holdings>,
@@ -20,7 +20,7 @@ pub(super) struct Granted {
     ranges: BTreeMap<TxnId, [SpanSet; 2]>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Holdings {
     keys: Vec<Key>,
     key_bytes: usize,

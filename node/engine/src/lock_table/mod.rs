@@ -9,6 +9,8 @@
 //! already holds up a rival waiter does not queue: only holders can block it.
 
 mod granted;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 
@@ -52,6 +54,7 @@ impl Claim {
     }
 }
 
+#[derive(Clone)]
 struct Waiter {
     txn: TxnId,
     first_attempt: TxnId,
@@ -59,7 +62,7 @@ struct Waiter {
     skips_queue: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct LockTable {
     granted: Granted,
     /// In order of arrival.

@@ -7,7 +7,7 @@ use crate::{Direction, Key, LogId, Result, Span, Timestamp, TxnId, Value};
 /// deletions, so they are kept for ranges that are worth it.
 const SMALL_RANGE: Budget = Budget { rows: usize::MAX, bytes: 1 << 20, keys_visited: 256 };
 /// Replicas must agree on where each part of a drain ends, so these are part of the log's format.
-const DRAIN_KEYS: usize = 4_096;
+const DRAIN_KEYS: usize = if cfg!(test) { 3 } else { 4_096 };
 const DRAIN_BYTES: usize = 1 << 20;
 
 impl Shard {

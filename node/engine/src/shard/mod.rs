@@ -19,6 +19,8 @@ mod apply;
 mod command;
 mod memtable;
 mod read;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -7,6 +7,8 @@ mod backend;
 mod checkpoint;
 mod purge;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod transfer;
 mod write;
 

@@ -22,6 +22,8 @@ mod record;
 mod recovery;
 mod segment;
 mod tail;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

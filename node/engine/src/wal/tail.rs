@@ -8,7 +8,7 @@ use super::record::{MARKER_BYTES, Record, SEAL_BYTES};
 use super::segment::HEADER_BYTES;
 
 /// How much stays in memory after it has been written.
-const CACHED_BYTES: usize = 8 << 20;
+const CACHED_BYTES: usize = if cfg!(test) { 1 << 10 } else { 8 << 20 };
 /// What a batch counts for beyond its frames, so that tiny ones cannot pile up.
 const BATCH_OVERHEAD_BYTES: usize = 256;
 
