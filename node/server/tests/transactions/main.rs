@@ -1,0 +1,13 @@
+//! Transactions on one node, as a client sees them.
+//!
+//! Most tests run on one thread with tokio's clock paused, so time passes only when every task is
+//! waiting, and a minute costs no minute.
+
+mod commit_races;
+mod connection;
+mod contention;
+mod crashes;
+mod database;
+mod limits;
+mod retention;
+mod transcripts;
