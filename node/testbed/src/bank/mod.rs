@@ -76,6 +76,16 @@ impl Bank {
         OPENING_BALANCE * self.accounts as i64
     }
 
+    /// Adds up the balances with a call for each, so that only a true snapshot gives the total.
+    pub async fn read_total(&self, client: &Client, options: Options) -> Result<i64, Error> {
+        let mut tx = client.transaction(options)?;
+        let mut total = 0;
+        for key in self.account_keys() {
+            total += integer(tx.get(key, None).await?.as_deref())?;
+        }
+        Ok(total)
+    }
+
     /// Moves a random amount between two random accounts, and keeps the outcome for the audit.
     pub async fn transfer(&self, client: &Client) -> Result<(), Error> {
         let from = fastrand::usize(..self.accounts);

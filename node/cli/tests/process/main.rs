@@ -1,0 +1,20 @@
+//! Tests against real `troth` processes: real sockets, real fsync, real signals.
+//!
+//! The binary under test is built with failpoints. `TROTH_BINARY` names another such build.
+
+mod audit;
+mod catch_up;
+mod client_death;
+mod command;
+mod contention;
+mod failover;
+mod gateway_death;
+mod http;
+mod large_transaction;
+mod minority;
+mod placement;
+mod refusals;
+mod rig;
+mod stale_reads;
+mod storm;
+mod xa;
