@@ -109,6 +109,8 @@ class Transaction:
             try:
                 await complete(call)
             except TrothError as failure:
+                if error is None:
+                    raise
                 raise failure from error
 
     def __repr__(self) -> str:
