@@ -8,18 +8,24 @@
 //!
 //! [`Server`] runs a node on a socket and [`Embedded`] runs one inside a program. Both are a
 //! [`Node`], which reaches the outside only through its [`seams`].
+//!
+//! The functions that start and stop one return boxed futures. The body of an `async fn` is
+//! compiled in each crate that awaits it, and here that would be the whole node, Raft included.
 
 mod cluster;
 mod config;
 mod failpoint;
 mod gateway;
 mod hosting;
+#[cfg(feature = "simulation")]
+mod inspect;
 mod life;
 mod meta;
 mod metrics;
 mod node;
 mod participant;
 mod peer;
+mod planted;
 mod raft;
 mod replica;
 mod router;
@@ -34,3 +40,5 @@ pub use hosting::{Embedded, Server, ServerConfig};
 pub use life::NodeError;
 pub use node::Node;
 pub use peer::{PeerRequest, PeerResponse};
+#[cfg(feature = "simulation")]
+pub use {inspect::Contents, planted::Bug};

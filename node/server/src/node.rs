@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 use troth_engine::GroupId;
@@ -43,8 +44,8 @@ pub struct Node {
 
 impl Node {
     /// Opens the data folder and recovers. A node that is in no cluster yet waits for one.
-    pub async fn start(config: Config, seams: Seams) -> Result<Arc<Self>, NodeError> {
-        Self::start_if(config, seams, |_| Ok(())).await
+    pub fn start(config: Config, seams: Seams) -> BoxFuture<'static, Result<Arc<Self>, NodeError>> {
+        Box::pin(Self::start_if(config, seams, |_| Ok(())))
     }
 
     /// Starts only if the folder's cluster, should it have one, passes `check`.
@@ -152,18 +153,20 @@ impl Node {
     }
 
     /// Stops all work, and checkpoints so that the next start has nothing to redo.
-    pub async fn shut_down(&self) {
-        self.life.end().await;
-        self.sessions.end_all(|_| true);
-        let replicas = std::mem::take(&mut *self.replicas.write());
-        for replica in replicas.into_values() {
-            let _ = replica.raft.shutdown().await;
-        }
-        if self.life.failure().is_none()
-            && let Err(error) = self.storage.run(Storage::checkpoint).await
-        {
-            tracing::warn!(%error, "the last checkpoint failed; the log still holds everything");
-        }
+    pub fn shut_down(&self) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            self.life.end().await;
+            self.sessions.end_all(|_| true);
+            let replicas = std::mem::take(&mut *self.replicas.write());
+            for replica in replicas.into_values() {
+                let _ = replica.raft.shutdown().await;
+            }
+            if self.life.failure().is_none()
+                && let Err(error) = self.storage.run(Storage::checkpoint).await
+            {
+                tracing::warn!(%error, "the last checkpoint failed; the log still holds everything");
+            }
+        })
     }
 
     pub(crate) fn id(&self) -> NodeId {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until};
 use troth_engine::GroupId;
 use troth_wire::{Error, Result};
 
@@ -17,7 +17,8 @@ use crate::peer::{self, Fault, Notice, Origin, Outcome, Reply, Request};
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(40);
 /// For an answer that was given just as the patience ran out to arrive.
-const TRAVEL_TIME: Duration = Duration::from_millis(200);
+const TRAVEL_TIME: Duration = Duration::from_millis(100);
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// What a caller may expect back.
 pub(crate) trait Answer: TryFrom<Reply, Error = Fault> + Send {}
@@ -38,9 +39,12 @@ impl Node {
     async fn ask<T: Answer>(
         self: &Arc<Self>,
         node: NodeId,
-        limit: Option<Duration>,
+        group: GroupId,
+        patience: Duration,
         request: Request,
     ) -> Outcome<T> {
+        let may_take_long =
+            matches!(&request, Request::Shard { request, .. } if request.may_take_long());
         let answer = async {
             if node == self.id() {
                 peer::answer(self, Origin::ThisNode, None, request).boxed().await?.try_into()
@@ -48,11 +52,33 @@ impl Node {
                 self.peers.link(node)?.ask(request).await
             }
         };
-        match limit {
-            Some(limit) => {
-                timeout(limit + TRAVEL_TIME, answer).await.unwrap_or(Err(Fault::InDoubt))
+        tokio::select! {
+            biased;
+            answer = answer => answer,
+            () = self.lose_hope(node, group, patience, may_take_long) => Err(Fault::InDoubt),
+        }
+    }
+
+    /// Completes when `node` has been replaced as leader, or has had its time. A request that may
+    /// take long is waited for as long as the node shows signs of life.
+    async fn lose_hope(
+        &self,
+        node: NodeId,
+        group: GroupId,
+        patience: Duration,
+        may_take_long: bool,
+    ) {
+        let (deadline, leader) =
+            (Instant::now() + patience + TRAVEL_TIME, self.directory.leader(group));
+        loop {
+            sleep(CHECK_INTERVAL).await;
+            let is_replaced =
+                self.directory.leader(group).is_some_and(|now| now != node && Some(now) != leader);
+            let is_overdue =
+                Instant::now() >= deadline && (!may_take_long || self.peers.is_quiet(node));
+            if is_replaced || is_overdue {
+                return;
             }
-            None => answer.await,
         }
     }
 
@@ -65,8 +91,7 @@ impl Node {
         request: ShardRequest,
     ) -> Outcome<T> {
         let epoch = self.directory.map()?.epoch(group);
-        let limit = (!request.may_take_long()).then_some(patience);
-        self.ask(node, limit, Request::Shard { group, epoch, patience, request }).await
+        self.ask(node, group, patience, Request::Shard { group, epoch, patience, request }).await
     }
 
     /// Sends a request that is safe to repeat to the leader of `group`.
@@ -95,7 +120,7 @@ impl Node {
         loop {
             let patience = time_until(deadline);
             let request = Request::Meta { patience, request: request.clone() };
-            match self.ask(search.node, Some(patience), request).await {
+            match self.ask(search.node, GroupId::META, patience, request).await {
                 Ok(answer) => return Ok(answer),
                 Err(fault) => search.go_on(fault).await?,
             }

@@ -4,10 +4,12 @@
 //! uses too. Only the wall clock is passed in, and nothing but a label depends on it.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
+use tokio::time::sleep;
 use troth_engine::disk::Disk;
 use troth_wire::link::Dialer;
 
@@ -47,6 +49,8 @@ pub enum DiskWorker {
     Threads,
     /// On the runtime itself, so that a single-threaded run can be repeated exactly.
     Tasks,
+    /// The same, but each job is held back this long, as by a slow disk.
+    Delayed(Duration),
 }
 
 impl DiskWorker {
@@ -54,6 +58,7 @@ impl DiskWorker {
         match self {
             Self::Threads => drop(tokio::task::spawn_blocking(job)),
             Self::Tasks => drop(tokio::spawn(async { job() })),
+            Self::Delayed(delay) => drop(tokio::spawn(sleep(delay).map(|()| job()))),
         }
     }
 

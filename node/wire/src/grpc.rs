@@ -7,7 +7,7 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt};
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Status, Streaming};
+use tonic::{Response, Status, Streaming};
 
 use crate::limits::MESSAGE_BYTES;
 use crate::link::{DialError, Dialer, Frame, Frames};
@@ -52,7 +52,7 @@ impl Dialer<pb::Request, pb::Response> for GrpcDialer {
         async move {
             let client = TrothClient::new(connect(&address).await?);
             let answers = client.max_decoding_message_size(MESSAGE_BYTES).stream(call).await;
-            let answers = answers.map_err(|status| refused(&address, &status))?.into_inner();
+            let answers = accepted(&address, answers)?;
             Ok(frames_of(answers, |frame| Some(Frame { id: frame.id, body: frame.response })))
         }
         .boxed()
@@ -75,10 +75,21 @@ pub async fn connect(address: &str) -> std::result::Result<Channel, DialError> {
         .map_err(failed)
 }
 
-/// The error for a server that accepted the connection but not the stream.
-pub fn refused(address: &str, status: &Status) -> DialError {
-    let cause = format!("what listens there is not a Troth node ({})", root_cause(status));
-    DialError { address: address.to_owned(), cause }
+/// The stream of answers, if what took the connection also took the call.
+pub fn accepted<M>(
+    address: &str,
+    response: std::result::Result<Response<Streaming<M>>, Status>,
+) -> std::result::Result<Streaming<M>, DialError> {
+    let is_grpc = |kind: &MetadataValue<Ascii>| kind.as_bytes().starts_with(b"application/grpc");
+    let detail = match response {
+        Ok(response) if response.metadata().get("content-type").is_some_and(is_grpc) => {
+            return Ok(response.into_inner());
+        }
+        Ok(_) => "it speaks plain HTTP".to_owned(),
+        Err(status) => root_cause(&status),
+    };
+    let cause = format!("what listens there is not a Troth node ({detail})");
+    Err(DialError { address: address.to_owned(), cause })
 }
 
 /// Frames as the messages of a gRPC stream.

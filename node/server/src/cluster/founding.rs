@@ -63,13 +63,20 @@ pub(crate) async fn init(
     Ok(node.directory.map()?.cluster == proposed)
 }
 
-/// Watches the join list: for a map until this node has one, then for members that have moved.
+/// Watches the join list: for a map until this node has one, then for strangers and for
+/// members that have moved.
 pub(crate) async fn discover(node: Arc<Node>) {
+    let mut is_vetted = false;
     loop {
         let own = node.directory.cluster();
-        if own.is_none() || !node.peers.reaches_all() {
+        if !is_vetted || !node.peers.reaches_all() {
             let answers = greet_join_list(&node).await.into_iter().flatten();
-            learn(&node, own, answers.map(|(_, identity)| identity).collect()).await;
+            let answers = answers.map(|(_, identity)| identity).collect_vec();
+            let is_ours =
+                |who: &&Identity| who.map.as_ref().is_some_and(|map| Some(map.cluster) == own);
+            is_vetted =
+                own.is_some() && answers.iter().filter(is_ours).count() == node.config.join.len();
+            learn(&node, own, answers).await;
         }
         sleep(if own.is_none() { POLL_BEFORE_FOUNDING } else { POLL_AFTER_FOUNDING }).await;
     }

@@ -18,8 +18,9 @@ use troth_wire::{Code, Error, Result, limits, pb};
 
 use super::session::{Session, lost};
 use super::write::WritesByShard;
-use crate::participant::{Finish, Operation, ShardRequest, Vote};
+use crate::participant::{Finish, Member, Operation, ShardRequest, Vote};
 use crate::peer::{Fault, Outcome};
+use crate::planted::Bug;
 use crate::{failpoint, settle, xa};
 
 impl Session {
@@ -197,11 +198,22 @@ impl Session {
         last_writes: Vec<(Key, Value)>,
         finish: Finish,
     ) -> Outcome<Vote> {
-        self.ask_part(
-            group,
-            ShardRequest::Finish { member: self.member(group), last_writes, finish },
-        )
-        .await
+        let member = self.member(group);
+        if Bug::CommitUnderAnyLeader.is_planted() {
+            let request = |member| ShardRequest::Finish {
+                member,
+                last_writes: last_writes.clone(),
+                finish: finish.clone(),
+            };
+            let vote = self.ask_part(group, request(member.clone())).await;
+            let anew = request(Member { is_new: true, ..member });
+            return if vote.is_ok() {
+                vote
+            } else {
+                Ok(self.node.ask_leader(group, self.deadline(), anew).await?)
+            };
+        }
+        self.ask_part(group, ShardRequest::Finish { member, last_writes, finish }).await
     }
 
     fn groups(&self) -> Vec<GroupId> {

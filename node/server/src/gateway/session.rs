@@ -17,6 +17,8 @@ use crate::router::{Answer, Search, time_until};
 
 const DEFAULT_LOCK_TIMEOUT_MS: u64 = 10_000;
 const DEFAULT_IDLE_TIMEOUT_MS: u64 = 60_000;
+/// How far past its patience a request can fail without having waited for a lock.
+const LATENESS: Duration = Duration::from_millis(500);
 
 /// The settings that a transaction began with.
 pub(super) struct Rules {
@@ -150,7 +152,9 @@ impl Session {
                     Ok(output) => return Ok(output),
                     Err(Fault::Failed(error)) => return Err(error),
                     // The time went on waiting for a lock, so there is none left to find the next leader.
-                    Err(fault) if sent.elapsed() > self.patience => return Err(lost(group, fault)),
+                    Err(fault) if sent.elapsed() > self.patience + LATENESS => {
+                        return Err(lost(group, fault));
+                    }
                     Err(fault) => fault,
                 };
             node.tell(search.node, Notice::Release(group, self.txn));

@@ -31,25 +31,33 @@ impl Embedded {
     pub const ADDRESS: &str = "embedded";
 
     /// Opens or creates the database in `folder`. `split_at` counts only if it is new.
-    pub async fn open(folder: &Path, split_at: &[Key]) -> Result<Self, NodeError> {
-        ClusterMap::spans(split_at).map_err(NodeError::new)?;
-        let (witness, folder_is_free) = oneshot::channel();
-        let seams = Seams::real(OsDisk::lock(folder, witness)?, Arc::new(NoNetwork))?;
-        let config =
-            Config { advertise: Self::ADDRESS.into(), join: Vec::new(), budget: Budget::default() };
-        let embedded =
-            Self { node: Node::start_if(config, seams, stands_alone).await?, folder_is_free };
-        let ready = async {
-            founding::init(&embedded.node, None, split_at).await?;
-            embedded.node.timestamps.fetch(READY_TIMEOUT).await
-        };
-        let error = match embedded.node.life.guard(ready).await {
-            Some(Ok(_)) => return Ok(embedded),
-            Some(Err(error)) => NodeError::new(error),
-            None => embedded.node.failed().await,
-        };
-        embedded.close().await;
-        Err(error)
+    pub fn open<'a>(
+        folder: &'a Path,
+        split_at: &'a [Key],
+    ) -> BoxFuture<'a, Result<Self, NodeError>> {
+        Box::pin(async move {
+            ClusterMap::spans(split_at).map_err(NodeError::new)?;
+            let (witness, folder_is_free) = oneshot::channel();
+            let seams = Seams::real(OsDisk::lock(folder, witness)?, Arc::new(NoNetwork))?;
+            let config = Config {
+                advertise: Self::ADDRESS.into(),
+                join: Vec::new(),
+                budget: Budget::default(),
+            };
+            let embedded =
+                Self { node: Node::start_if(config, seams, stands_alone).await?, folder_is_free };
+            let ready = async {
+                founding::init(&embedded.node, None, split_at).await?;
+                embedded.node.timestamps.fetch(READY_TIMEOUT).await
+            };
+            let error = match embedded.node.life.guard(ready).await {
+                Some(Ok(_)) => return Ok(embedded),
+                Some(Err(error)) => NodeError::new(error),
+                None => embedded.node.failed().await,
+            };
+            embedded.close().await;
+            Err(error)
+        })
     }
 
     pub fn dialer(&self) -> Arc<ClientDialer> {

@@ -102,10 +102,7 @@ impl Dialer<PeerRequest, PeerResponse> for GrpcPeers {
             let client = peer_client::PeerClient::new(grpc::connect(&address).await?);
             let answers =
                 client.max_decoding_message_size(PEER_MESSAGE_BYTES).exchange(messages).await;
-            Ok(frames_of(
-                answers.map_err(|status| grpc::refused(&address, &status))?.into_inner(),
-                decode,
-            ))
+            Ok(frames_of(grpc::accepted(&address, answers)?, decode))
         }
         .boxed()
     }

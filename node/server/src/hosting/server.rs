@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use troth_engine::disk::OsDisk;
 
@@ -32,29 +33,34 @@ pub struct Server {
 }
 
 impl Server {
-    pub async fn start(config: ServerConfig) -> Result<Self, NodeError> {
-        let ServerConfig { data, listen, advertise, http, join, budget } = config;
-        let disk = OsDisk::lock(&data, ())?;
-        let (listener, address) = bind(&listen, "--listen").await?;
-        let http =
-            futures::future::OptionFuture::from(http.as_ref().map(|http| bind(http, "--http")))
-                .await
-                .transpose()?;
-        let advertise =
-            advertise.unwrap_or(if listen.ends_with(":0") { address.to_string() } else { listen });
+    pub fn start(config: ServerConfig) -> BoxFuture<'static, Result<Self, NodeError>> {
+        Box::pin(async move {
+            let ServerConfig { data, listen, advertise, http, join, budget } = config;
+            let disk = OsDisk::lock(&data, ())?;
+            let (listener, address) = bind(&listen, "--listen").await?;
+            let http =
+                futures::future::OptionFuture::from(http.as_ref().map(|http| bind(http, "--http")))
+                    .await
+                    .transpose()?;
+            let advertise = advertise.unwrap_or(if listen.ends_with(":0") {
+                address.to_string()
+            } else {
+                listen
+            });
 
-        let node = Node::start(
-            Config { advertise, join, budget },
-            Seams::real(disk, Arc::new(GrpcPeers))?,
-        )
-        .await?;
-        node.life.spawn(grpc::serve(node.clone(), listener));
-        let http_address = http.map(|(listener, address)| {
-            node.life.spawn(http::serve(node.clone(), listener));
-            address
-        });
-        tracing::info!(node = %node.id(), %address, "listening");
-        Ok(Self { node, address, http_address })
+            let node = Node::start(
+                Config { advertise, join, budget },
+                Seams::real(disk, Arc::new(GrpcPeers))?,
+            )
+            .await?;
+            node.life.spawn(grpc::serve(node.clone(), listener));
+            let http_address = http.map(|(listener, address)| {
+                node.life.spawn(http::serve(node.clone(), listener));
+                address
+            });
+            tracing::info!(node = %node.id(), %address, "listening");
+            Ok(Self { node, address, http_address })
+        })
     }
 
     pub fn address(&self) -> SocketAddr {

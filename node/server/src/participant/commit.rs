@@ -12,6 +12,7 @@ use super::operate::Guest;
 use super::{Finish, Leader, Stint, Vote};
 use crate::failpoint;
 use crate::peer::{Fault, Outcome};
+use crate::planted::Bug;
 
 /// Prepared transactions are kept in memory and rewritten by every checkpoint.
 const PREPARED_PER_SHARD: usize = 10_000;
@@ -96,6 +97,10 @@ impl Leader<'_> {
     /// Every standing but `Open` is a fact of the log, so even a deposed leader may report it.
     pub(super) async fn ask(&self, txn: TxnId) -> Outcome<Standing> {
         match self.with(|shard, _| Ok(shard.standing(txn)?))? {
+            Standing::Open if Bug::AbortWithoutBar.is_planted() => Ok(Standing::Aborted),
+            Standing::Committed { .. } if Bug::ForgetOutcomeEarly.is_planted() => {
+                Ok(Standing::Aborted)
+            }
             Standing::Open => self.log(Command::Refuse { txn }).await,
             standing => Ok(standing),
         }

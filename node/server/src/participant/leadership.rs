@@ -15,6 +15,7 @@ use troth_wire::Error;
 use super::locking::deadlock_error;
 use super::{Holder, Stint};
 use crate::peer::{Origin, Outcome};
+use crate::planted::Bug;
 use crate::replica::Term;
 
 /// How long a transaction is kept without a word from its gateway.
@@ -179,6 +180,13 @@ impl Leadership {
         }
     }
 
+    /// Whether all that `txn` waits for is the end of commits that are under way.
+    pub(super) fn awaits_only_commits(&self, txn: TxnId) -> bool {
+        let is_committing =
+            |id: &TxnId| matches!(self.txns.get(id), Some(Txn { phase: Phase::Committing(_), .. }));
+        self.locks.wait_of(txn).is_some_and(|wait| wait.blockers.iter().all(is_committing))
+    }
+
     pub fn waits(&self) -> Vec<Wait> {
         self.locks.waits()
     }
@@ -212,6 +220,7 @@ impl Leadership {
             if let Some(Txn { phase: Phase::Committing(mark), .. }) = self.txns.get_mut(&writer)
                 && mark.serial < marks
                 && mark.not_before <= at
+                && !Bug::SnapshotPassesCommit.is_planted()
             {
                 let (reader, changed) = oneshot::channel();
                 mark.readers.retain(|reader| !reader.is_closed());

@@ -7,16 +7,22 @@ use itertools::Itertools;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 use troth_engine::deadlock::Cycle;
-use troth_engine::lock_table::Claim;
+use troth_engine::lock_table::{Claim, Mode};
 use troth_engine::{Span, Target};
 use troth_wire::{Code, Error, Quoted, Result};
 
-use super::Leadership;
 use super::operate::Guest;
+use super::{Leader, Leadership};
 use crate::peer::{Fault, Outcome};
+use crate::planted::Bug;
+use crate::router::no_majority;
 
 /// How often a waiter checks that its leader has not been cut off.
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+const SHORTEST_WAIT: Duration = Duration::from_millis(5);
+/// A commit is acknowledged a moment before its locks go. They are waited for this long whatever
+/// the lock timeout, so that nobody is refused over a transaction that they know to be finished.
+const COMMIT_GRACE: Duration = Duration::from_secs(1);
 /// A long run of locks lets other work in after this many.
 const CLAIMS_PER_TURN: usize = 512;
 
@@ -46,10 +52,13 @@ impl Guest<'_> {
     pub fn claim(&self, leadership: &mut Leadership, claim: &Claim) -> Outcome<Option<Queued>> {
         let stint = self.member.stint;
         leadership.active(stint)?;
+        if Bug::ReleaseReadLocksEarly.is_planted() && claim.mode == Mode::Shared {
+            return Ok(None);
+        }
         if leadership.locks.acquire(stint.txn, self.member.first_attempt, claim.clone()) {
             return Ok(None);
         }
-        if self.member.lock_timeout.is_zero() {
+        if self.member.lock_timeout.is_zero() && !leadership.awaits_only_commits(stint.txn) {
             return Err(self.give_up(leadership, claim).into());
         }
         let (waiter, queued) = oneshot::channel();
@@ -71,27 +80,42 @@ impl Guest<'_> {
         let _timer = self.leader.node.metrics.lock_wait_duration.start_timer();
         let began = Instant::now();
         loop {
-            let slice = limit.saturating_sub(began.elapsed()).min(CHECK_INTERVAL);
+            let slice = limit.saturating_sub(began.elapsed()).clamp(SHORTEST_WAIT, CHECK_INTERVAL);
             if let Ok(woken) = timeout(slice, &mut queued).await {
                 woken.map_err(|_| Fault::Elsewhere(None))??;
                 return Ok(began.elapsed());
             }
-            let is_cut_off = began.elapsed() >= self.leader.patience.min(limit)
-                && !self.leader.replica.is_in_touch();
             self.leader.with(|_, leadership| {
-                let is_waiting =
-                    leadership.active(self.member.stint).is_ok_and(|txn| txn.waiting.is_some());
-                if is_waiting && is_cut_off {
-                    leadership.end(self.member.stint.txn);
-                    return Err(Fault::Elsewhere(None));
-                }
-                if is_waiting && began.elapsed() >= limit {
-                    leadership.active(self.member.stint)?.waiting = None;
-                    return Err(self.give_up(leadership, claim).into());
-                }
-                Ok(())
+                self.keep_waiting(leadership, claim, began.elapsed(), limit)
             })?;
         }
+    }
+
+    fn keep_waiting(
+        &self,
+        leadership: &mut Leadership,
+        claim: &Claim,
+        waited: Duration,
+        limit: Duration,
+    ) -> Outcome<()> {
+        let (stint, Leader { replica, patience, .. }) = (self.member.stint, &self.leader);
+        if !leadership.active(stint).is_ok_and(|txn| txn.waiting.is_some()) {
+            // It has just been woken.
+            return Ok(());
+        }
+        if waited >= limit.min(*patience) && !replica.is_in_touch() {
+            leadership.end(stint.txn);
+            return Err(if waited < *patience {
+                Fault::Elsewhere(None)
+            } else {
+                no_majority(replica.group).into()
+            });
+        }
+        if waited < limit || (waited < COMMIT_GRACE && leadership.awaits_only_commits(stint.txn)) {
+            return Ok(());
+        }
+        leadership.active(stint)?.waiting = None;
+        Err(self.give_up(leadership, claim).into())
     }
 
     fn give_up(&self, leadership: &mut Leadership, claim: &Claim) -> Error {

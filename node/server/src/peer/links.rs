@@ -61,6 +61,11 @@ impl Peers {
         node == self.directory.id || self.link(node).is_ok()
     }
 
+    /// Whether `node` has missed a ping, though its link may not have been given up yet.
+    pub fn is_quiet(&self, node: NodeId) -> bool {
+        self.link(node).is_ok_and(|link| link.0.is_quiet())
+    }
+
     pub fn reaches_all(&self) -> bool {
         self.directory.members().into_keys().all(|node| self.reaches(node))
     }

@@ -13,6 +13,7 @@ use troth_engine::{GroupId, codec};
 
 use super::Types;
 use super::encoding::{Ballot, our_entry, our_id, their_entry, their_id};
+use crate::planted::Bug;
 use crate::storage::Storage;
 
 /// How much is read at once, to replicate or to apply.
@@ -124,6 +125,11 @@ impl RaftLogStorage<Types> for LogStore {
         I::IntoIter: Send,
     {
         self.storage.wal.append(self.group, entries.into_iter().map(our_entry));
+        if Bug::AcknowledgeBeforeSync.is_planted() {
+            self.storage.when_synced(drop);
+            flushed.io_completed(Ok(()));
+            return Ok(());
+        }
         self.storage.when_synced(|result| flushed.io_completed(result.map_err(io::Error::other)));
         Ok(())
     }

@@ -10,7 +10,8 @@ mod suite;
 
 use std::sync::Arc;
 
-use openraft::{Config, SnapshotPolicy};
+use openraft::{Config, SnapshotPolicy, TokioRuntime};
+use openraft_rt::deterministic_rng::DeterministicRng;
 use troth_engine::shard::Effect;
 
 pub(crate) use self::encoding::Proposal;
@@ -26,9 +27,13 @@ openraft::declare_raft_types!(
         R = Effect,
         NodeId = ReplicaId,
         Node = NodeId,
+        AsyncRuntime = Runtime,
         // One leader a term, so that a term names a leadership.
         LeaderId = openraft::impls::leader_id_std::LeaderId<u64, ReplicaId>,
 );
+
+/// tokio, with election timeouts drawn from a seed that `Runtime::scope` gives when a Raft starts.
+pub(crate) type Runtime = DeterministicRng<TokioRuntime>;
 
 pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
 

@@ -175,12 +175,13 @@ impl NetStreamAppend<Types> for Route {
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
+        // openraft backs off inside `requests`. To fail without taking one would make it spin.
         let route = &*self;
-        let pipeline = route.link().map_err(RPCError::from).map(|link| {
-            let sent = requests.map(move |request| route.send(&link, append(request)));
-            sent.buffered(PIPELINE_DEPTH).map(appended).boxed()
+        let sent = requests.map(move |request| {
+            let reply = route.link().map(|link| route.send(&link, append(request)));
+            async { reply?.await }
         });
-        ready(pipeline).boxed()
+        ready(Ok(sent.buffered(PIPELINE_DEPTH).map(appended).boxed())).boxed()
     }
 }
 

@@ -38,5 +38,5 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for OnDisk {
 
 #[tokio::test]
 async fn the_log_and_the_state_machine_pass_the_storage_suite() {
-    Suite::test_all(OnDisk).await.unwrap();
+    super::Runtime::scope(0, Suite::test_all(OnDisk)).await.unwrap();
 }

@@ -37,7 +37,8 @@ pub(crate) async fn start(
     let network = Network { group, peers: node.peers.clone(), storage: storage.clone() };
     let log = LogStore { group, storage: storage.clone() };
     let machine = StateMachine { group, core: core.clone(), storage: storage.clone() };
-    let raft = Raft::new(id, raft::config(), network, log, machine).await.map_err(|fatal| {
+    let starting = Raft::new(id, raft::config(), network, log, machine);
+    let raft = raft::Runtime::scope(node.seams.random.next(), starting).await.map_err(|fatal| {
         node.life
             .failure()
             .unwrap_or_else(|| NodeError::new(format!("cannot start {group}: {fatal}")))
@@ -48,7 +49,7 @@ pub(crate) async fn start(
 
     let directory = node.directory.clone();
     let replica = Arc::new(Replica { group, id, epoch, raft, core, storage, directory });
-    node.life.spawn(follow_role(node.clone(), replica.clone()));
+    node.life.spawn(follow_role(node.clone(), replica.clone(), is_restart.is_some()));
     if is_restart.is_none() && placement.keys().next() == Some(&id) {
         node.life.spawn(found_group(node.clone(), replica.clone(), placement.clone()));
     }
@@ -65,7 +66,7 @@ async fn found_group(node: Arc<Node>, replica: Arc<Replica>, placement: Placemen
     let _ = replica.raft.initialize(placement).await;
 }
 
-async fn follow_role(node: Arc<Node>, replica: Arc<Replica>) {
+async fn follow_role(node: Arc<Node>, replica: Arc<Replica>, mut is_recovering: bool) {
     let mut roles = replica.raft.server_metrics();
     loop {
         let role = roles.borrow_and_update().clone();
@@ -75,7 +76,7 @@ async fn follow_role(node: Arc<Node>, replica: Arc<Replica>) {
         replica.core.lock().leadership.take_if(|leadership| Some(leadership.term) != term);
         let serving = async {
             if let Some(term) = term {
-                take_office(&node, &replica, term).await;
+                take_office(&node, &replica, term, &mut is_recovering).await;
             }
             std::future::pending::<()>().await;
         };
@@ -92,7 +93,7 @@ async fn follow_role(node: Arc<Node>, replica: Arc<Replica>) {
 }
 
 /// A leader serves only once it has applied an entry of its own, and so all that came before.
-async fn take_office(node: &Node, replica: &Replica, term: Term) {
+async fn take_office(node: &Node, replica: &Replica, term: Term, is_recovering: &mut bool) {
     let mut applied = replica.raft.watch_apply_progress();
     let first_of_term = raft::first_id_of(term.0);
     if applied.wait_until_ge(&Some(first_of_term)).await.is_err() {
@@ -104,7 +105,9 @@ async fn take_office(node: &Node, replica: &Replica, term: Term) {
         core.leadership = Some(Leadership::restore(term, state));
         let (group, losers, restored) = (replica.group, state.staging.len(), state.prepared.len());
         tracing::info!(term = term.0, "leading {group}");
-        tracing::info!(losers, restored, "recovery of {group}: undo");
+        if std::mem::take(is_recovering) || losers + restored > 0 {
+            tracing::info!(losers, restored, "recovery of {group}: undo");
+        }
         node.janitor_is_due.notify_one();
     }
 }

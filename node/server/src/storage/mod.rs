@@ -3,15 +3,15 @@
 pub(crate) mod upkeep;
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 use troth_engine::shard::Shard;
 use troth_engine::store::{Incoming, Store};
 use troth_engine::wal::{self, Wal};
-use troth_engine::{GroupId, Result};
+use troth_engine::{Error, GroupId, Result};
 
 use crate::Budget;
 use crate::life::Life;
@@ -28,6 +28,7 @@ pub(crate) struct Storage {
     metrics: Metrics,
     /// Held through a checkpoint, and while a snapshot replaces a shard.
     cores: Mutex<BTreeMap<GroupId, Arc<Mutex<Core>>>>,
+    checkpoint_failure: OnceLock<Error>,
     /// The memory taken by what has been applied since the last checkpoint began.
     active_bytes: AtomicUsize,
     is_full: Notify,
@@ -57,6 +58,7 @@ impl Storage {
             life,
             metrics,
             cores: Mutex::default(),
+            checkpoint_failure: OnceLock::new(),
             active_bytes: AtomicUsize::new(0),
             is_full: Notify::new(),
             has_room: Notify::new(),
@@ -105,8 +107,15 @@ impl Storage {
         Ok(core)
     }
 
+    /// A failure leaves the shards frozen, so it is final.
     pub fn checkpoint(&self) -> Result<()> {
         let cores = self.cores.lock();
+        self.checkpoint_failure.get().cloned().map_or(Ok(()), Err)?;
+        self.write_checkpoint(&cores)
+            .map_err(|error| self.checkpoint_failure.get_or_init(|| error).clone())
+    }
+
+    fn write_checkpoint(&self, cores: &BTreeMap<GroupId, Arc<Mutex<Core>>>) -> Result<()> {
         let _timer = self.metrics.checkpoint_duration.start_timer();
         self.active_bytes.store(0, Relaxed);
         let frozen: Vec<_> = cores.values().map(|core| core.lock().shard.freeze()).collect();

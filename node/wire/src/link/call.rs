@@ -31,6 +31,7 @@ type Shared<Q, A> = Mutex<Option<Open<Q, A>>>;
 struct Open<Q, A> {
     requests: mpsc::UnboundedSender<Frame<Q>>,
     last_id: u64,
+    silent_beats: u32,
     awaiting: BTreeMap<u64, oneshot::Sender<A>>,
 }
 
@@ -55,7 +56,7 @@ impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
             address: address.to_owned(),
             cause: "no Troth node answered within 3 s".to_owned(),
         })??;
-        let open = Open { requests, last_id: 0, awaiting: BTreeMap::new() };
+        let open = Open { requests, last_id: 0, silent_beats: 0, awaiting: BTreeMap::new() };
         let shared = Arc::new(Mutex::new(Some(open)));
         tokio::spawn(receive(Arc::downgrade(&shared), answers));
         Ok(Self(shared))
@@ -87,6 +88,11 @@ impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
         self.0.lock().is_some()
     }
 
+    /// Whether a ping has gone unanswered for a whole beat.
+    pub fn is_quiet(&self) -> bool {
+        self.0.lock().as_ref().is_some_and(|open| open.silent_beats > 1)
+    }
+
     /// Hangs up, failing the calls in flight.
     pub fn close(&self) {
         self.0.lock().take();
@@ -95,7 +101,6 @@ impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
 
 async fn receive<Q, A>(link: Weak<Shared<Q, A>>, mut answers: Frames<A>) {
     let mut beats = beats();
-    let mut silent_beats = 0;
     loop {
         let frame = tokio::select! {
             biased;
@@ -107,14 +112,14 @@ async fn receive<Q, A>(link: Weak<Shared<Q, A>>, mut answers: Frames<A>) {
         let Some(open) = state.as_mut() else { return };
         match frame {
             Some(Frame { id, body }) => {
-                silent_beats = 0;
+                open.silent_beats = 0;
                 if let Some((caller, body)) = open.awaiting.remove(&id).zip(body) {
                     let _ = caller.send(body);
                 }
             }
-            None if silent_beats == CALLER_SILENT_BEATS => break,
+            None if open.silent_beats == CALLER_SILENT_BEATS => break,
             None => {
-                silent_beats += 1;
+                open.silent_beats += 1;
                 open.send_numbered(None);
             }
         }
