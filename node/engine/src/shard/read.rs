@@ -229,6 +229,7 @@ fn candidates(keys: Walk<'_, Key>) -> Walk<'_, Candidate> {
 }
 
 /// Yields each key once. An error comes out ahead of any key.
+#[expect(clippy::result_large_err, reason = "`coalesce` hands back both items as its error")]
 fn merge(
     walks: Vec<Walk<'_, Candidate>>,
     direction: Direction,

@@ -150,8 +150,11 @@ impl Model {
         let writes: Vec<Write> = match next {
             Move::Put(keys) => {
                 let serial = self.tick().0;
-                let value =
-                    Bytes::from(if serial % 7 == 0 { "".into() } else { serial.to_string() });
+                let value = Bytes::from(if serial.is_multiple_of(7) {
+                    "".into()
+                } else {
+                    serial.to_string()
+                });
                 keys.into_iter().map(|key| (Target::Key(key), Some(value.clone()))).collect()
             }
             Move::Delete(key) => vec![(Target::Key(key), None)],

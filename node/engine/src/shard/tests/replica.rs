@@ -157,7 +157,9 @@ impl Replica {
     /// Ends every transaction and every snapshot. Then the store must come down to the live keys.
     pub fn assert_all_garbage_goes(&mut self) {
         self.disk.fail_after(u32::MAX);
-        while let Some(&seat) = self.seats().first() {
+        for round in 0.. {
+            let Some(&seat) = self.seats().first() else { break };
+            assert!(round < 10_000, "a transaction never ends");
             self.play(seat, Move::Abort);
         }
         let raise = self.model.raise_floors(0, 0);
