@@ -82,6 +82,22 @@ async def test_an_idle_transaction_is_rolled_back(api, db):
     assert await db.get("a") is None
 
 
+async def test_work_that_needs_no_request_is_not_idleness(api, db):
+    await db.put_many({f"a{number}": "" for number in range(7)})
+
+    async def write_to_a_locked_key():
+        async with db.transaction(idle_timeout=0.5) as tx:
+            for _ in range(8):
+                await tx.put("x", "")
+                await api.sleep(0.1)
+
+    writer = api.spawn(write_to_a_locked_key)
+    async with db.transaction(idle_timeout=0.5) as tx:
+        async for _ in tx.scan(prefix="a"):
+            await api.sleep(0.11)
+    await writer.result()
+
+
 async def test_timeouts_may_be_endless(db):
     for endless in [{"idle_timeout": None}, {"idle_timeout": math.inf, "lock_timeout": math.inf}]:
         async with db.transaction(**endless) as tx:

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use troth_wire::{Error, Result, pb};
 
+const LONGEST_IDLE_GRACE: Duration = Duration::from_millis(250);
+
 /// What a transaction's plain reads may see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Isolation {
@@ -112,6 +114,12 @@ impl Options {
             && matches!(self.isolation, Isolation::Serializable | Isolation::RepeatableRead)
     }
 
+    /// How long the transaction may be in use without the node hearing of it. The node is asked to
+    /// wait that much longer, so that it never ends one too early.
+    pub(crate) fn idle_grace(&self) -> Option<Duration> {
+        self.idle_timeout.map(|timeout| (timeout / 16).min(LONGEST_IDLE_GRACE))
+    }
+
     pub(crate) fn encode(&self) -> Result<pb::Begin> {
         let isolation = match self.isolation {
             Isolation::Serializable => pb::Isolation::Serializable,
@@ -119,12 +127,14 @@ impl Options {
             Isolation::ReadCommitted => pb::Isolation::ReadCommitted,
             Isolation::ReadUncommitted => pb::Isolation::ReadUncommitted,
         };
+        let idle_timeout = self.idle_timeout.zip(self.idle_grace());
+        let idle_timeout = idle_timeout.map(|(timeout, grace)| timeout.saturating_add(grace));
         let begin = pb::Begin {
             isolation: isolation.into(),
             optimistic: self.optimistic,
             read_only: self.read_only,
             lock_timeout_ms: Some(millis(self.lock_timeout)),
-            idle_timeout_ms: Some(self.idle_timeout.map_or(0, |timeout| millis(timeout).max(1))),
+            idle_timeout_ms: Some(idle_timeout.map_or(0, |timeout| millis(timeout).max(1))),
             stale_ms: self.stale.map(millis),
             ..pb::Begin::default()
         };

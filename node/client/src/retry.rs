@@ -74,3 +74,41 @@ impl Retry {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Config;
+
+    /// Its transactions send nothing, so the address is never dialled.
+    fn retry(attempts: Option<u32>) -> Retry {
+        let client = Client::lazy("unused.invalid".parse().unwrap(), Config::default()).unwrap();
+        Retry::new(client, Options::default(), attempts)
+    }
+
+    fn fail_once(retry: &mut Retry) -> Option<Duration> {
+        let mut tx = retry.begin().unwrap();
+        retry.pause_after(&mut tx)
+    }
+
+    #[tokio::test]
+    async fn pauses_double_up_to_a_limit_with_jitter() {
+        let mut retry = retry(None);
+        for ms in [1, 2, 4, 8, 16, 32, 64, 128].into_iter().chain([250; 40]) {
+            let most = Duration::from_millis(ms);
+            assert!((most / 2..=most).contains(&fail_once(&mut retry).unwrap()));
+        }
+        assert_ne!(fail_once(&mut retry), fail_once(&mut retry));
+    }
+
+    #[tokio::test]
+    async fn it_gives_up_after_a_minute_unless_attempts_are_counted() {
+        for (attempts, seconds, goes_on) in
+            [(None, 50, true), (None, 60, false), (Some(2), 60, true)]
+        {
+            let mut retry = retry(attempts);
+            retry.started -= Duration::from_secs(seconds);
+            assert_eq!(fail_once(&mut retry).is_some(), goes_on);
+        }
+    }
+}

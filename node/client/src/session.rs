@@ -23,6 +23,7 @@ pub(crate) struct Session {
     anchor: Option<Bytes>,
     /// What the gateway has counted against the size limit.
     pub written: u64,
+    last_contact: Instant,
 }
 
 enum State {
@@ -46,7 +47,8 @@ pub(crate) fn closed(how: &str) -> Error {
 
 impl Session {
     pub fn new(client: Client, begin: pb::Begin, is_snapshot: bool) -> Self {
-        Self { client, begin, is_snapshot, state: State::Unsent, anchor: None, written: 0 }
+        let (state, last_contact) = (State::Unsent, Instant::now());
+        Self { client, begin, is_snapshot, state, anchor: None, written: 0, last_contact }
     }
 
     pub fn check_open(&self) -> Result<()> {
@@ -55,6 +57,17 @@ impl Session {
 
     pub fn has_begun(&self) -> bool {
         matches!(self.state, State::Open(..))
+    }
+
+    /// Restarts the gateway's idle timer with an empty request, unless that happened within `grace`.
+    pub fn touch(&mut self, grace: Duration) {
+        if let State::Open(gateway, txn) = &self.state
+            && self.last_contact.elapsed() > grace
+        {
+            let nothing = pb::Execute { txn: txn.clone(), ..pb::Execute::default() };
+            gateway.tell(request::Kind::Execute(nothing));
+            self.last_contact = Instant::now();
+        }
     }
 
     /// Ends the transaction without waiting. Further calls get `error`.
@@ -87,6 +100,7 @@ impl Session {
         let result = in_flight.session.exchange(request, key).await;
         in_flight.answered = true;
         let session = &mut *in_flight.session;
+        session.last_contact = Instant::now();
         match (&result, how_it_ends) {
             (Ok(_), None) => {}
             (Ok(_), Some(how)) => session.state = State::Ended(closed(how)),

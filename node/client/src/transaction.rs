@@ -66,6 +66,14 @@ impl Transaction {
         self.session.check_open()
     }
 
+    /// Counts as a call against the idle timeout, without waiting. It is for work that needs no
+    /// request, such as going through the rows of a page.
+    pub fn touch(&mut self) {
+        if let Some(grace) = self.options.idle_grace() {
+            self.session.touch(grace);
+        }
+    }
+
     /// The value of `key`.
     pub async fn get(
         &mut self,
@@ -321,6 +329,7 @@ impl Transaction {
     fn defer(&mut self, operation: Kind, bytes: u64) {
         operation::append(&mut self.deferred, operation);
         self.deferred_bytes += bytes;
+        self.touch();
     }
 
     fn take_deferred(&mut self) -> Vec<Kind> {

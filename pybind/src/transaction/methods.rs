@@ -121,6 +121,13 @@ impl Transaction {
         self.roll_back(py)
     }
 
+    /// Counts as use, for the idle timeout. If the transaction is not at hand, it needs none.
+    fn touch(&self) {
+        if let Some(mut tx) = self.shared.get().and_then(|shared| shared.tx.try_lock().ok()) {
+            tx.touch();
+        }
+    }
+
     fn check_open(&self) -> PyResult<()> {
         self.lend()?.check_open().map_err(refusal)
     }

@@ -18,8 +18,8 @@ class Scan(BaseScan):
             call = self._next_page()
             if call is None:
                 raise StopAsyncIteration
-            self._accept(await complete(call))
-        return self._rows.popleft()
+            self._rows.extend(await complete(call))
+        return self._next_row()
 
     async def aclose(self) -> None:
         """Do what `close` does, for `contextlib.aclosing`."""
