@@ -17,6 +17,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +31,7 @@ BRANCHES = ["east", "north", "west"]  # One shard each.
 ACCOUNTS = [f"{branch}/account/{number:02}" for branch in BRANCHES for number in range(20)]
 OPENING_BALANCE = 1_000
 TELLERS = 8
-TRANSFERS = 2_000
+TRANSFERS_BEFORE_THE_KILL = 1_000  # And as many after it.
 
 
 class Transfer(NamedTuple):
@@ -51,15 +52,38 @@ def move(tx: troth.Transaction, transfer: Transfer) -> None:
     tx.add(transfer.receipt, 1)
 
 
-def teller(db: troth.Database, number: int, acknowledged: list[tuple[float, Transfer]]) -> None:
-    """Make this teller's share of the transfers, each from one branch to another."""
-    dice = random.Random(number)
-    for serial in range(TRANSFERS // TELLERS):
-        home, away = dice.sample(BRANCHES, 2)
-        source, target = (f"{branch}/account/{dice.randrange(20):02}" for branch in (home, away))
-        receipt = f"{home}/receipt/{number}-{serial}"
-        if pay(db, transfer := Transfer(receipt, source, target, dice.randint(1, 50))):
-            acknowledged.append((time.monotonic(), transfer))
+class Tellers:
+    """Threads that make transfers, each from one branch to another, within a `with` block."""
+
+    def __init__(self, db: troth.Database) -> None:
+        self.acknowledged: list[tuple[float, Transfer]] = []
+        self._db = db
+        self._closing_time = threading.Event()
+        self._pool = ThreadPoolExecutor(TELLERS)
+
+    def __enter__(self) -> "Tellers":
+        self._shifts = [self._pool.submit(self._work, number) for number in range(TELLERS)]
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing_time.set()
+        self._pool.shutdown()
+        for shift in self._shifts:
+            shift.result()
+
+    def wait_for(self, transfers: int) -> None:
+        while len(self.acknowledged) < transfers and not any(s.done() for s in self._shifts):
+            time.sleep(0.01)
+
+    def _work(self, number: int) -> None:
+        dice, serials = random.Random(number), itertools.count()
+        while not self._closing_time.is_set():
+            home, away = dice.sample(BRANCHES, 2)
+            source, target = (f"{at}/account/{dice.randrange(20):02}" for at in (home, away))
+            receipt = f"{home}/receipt/{number}-{next(serials)}"
+            transfer = Transfer(receipt, source, target, dice.randint(1, 50))
+            if pay(self._db, transfer):
+                self.acknowledged.append((time.monotonic(), transfer))
 
 
 def pay(db: troth.Database, transfer: Transfer) -> bool:
@@ -119,7 +143,9 @@ def cluster() -> Iterator[dict[str, int]]:
             serve = [*TROTH, "serve", "--data", str(Path(data, f"node{number}")), "--http", "off"]
             serve += ["--listen", address, "--join", ",".join(addresses), "--until-stdin-closes"]
             quiet = {**os.environ, "TROTH_LOG": "error,openraft=off"}
-            node = stack.enter_context(subprocess.Popen(serve, stdin=subprocess.PIPE, env=quiet))
+            # In a session of its own, a node outlasts Ctrl-C until the tellers have finished.
+            node = subprocess.Popen(serve, stdin=subprocess.PIPE, env=quiet, start_new_session=True)
+            stack.enter_context(node)
             stack.callback(node.kill)
             pids[address] = node.pid
         command("init", "--url", addresses[0], *(f"--split-at={branch}" for branch in BRANCHES[1:]))
@@ -139,22 +165,15 @@ def main() -> int:
         print(f"Three nodes with three shards are up at troth://{url}.")
         db.put_many(dict.fromkeys(ACCOUNTS, str(OPENING_BALANCE)))
 
-        print(f"{TELLERS} threads make {TRANSFERS:,} transfers, each between two shards.")
-        acknowledged: list[tuple[float, Transfer]] = []
-        with ThreadPoolExecutor(TELLERS) as pool:
-            try:
-                tellers = [pool.submit(teller, db, n, acknowledged) for n in range(TELLERS)]
-                while len(acknowledged) < TRANSFERS // 2 and not any(t.done() for t in tellers):
-                    time.sleep(0.005)
-                victim = leader_of_shard(url, 1)
-                os.kill(pids[victim], signal.SIGKILL)
-                before = len(acknowledged)
-                print(f"After {before:,}: SIGKILL to {victim}, which leads shard {BRANCHES[1]!r}.")
-                for each in tellers:
-                    each.result()
-            except BaseException:
-                db.close()  # Stops the other tellers.
-                raise
+        print(f"{TELLERS} threads are making transfers, each between two shards.")
+        with Tellers(db) as tellers:
+            acknowledged = tellers.acknowledged
+            tellers.wait_for(TRANSFERS_BEFORE_THE_KILL)
+            victim = leader_of_shard(url, 1)
+            os.kill(pids[victim], signal.SIGKILL)
+            before = len(acknowledged)
+            print(f"After {before:,}: SIGKILL to {victim}, which leads shard {BRANCHES[1]!r}.")
+            tellers.wait_for(2 * before)
 
         times = sorted(at for at, _ in acknowledged)
         pause = max(later - earlier for earlier, later in itertools.pairwise(times))
