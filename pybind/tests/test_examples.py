@@ -83,6 +83,10 @@ def test_the_python_manual(url, tmp_path):
     run_script(source, env={"TROTH_URL": url}, cwd=tmp_path)
 
 
+def test_the_transactions_manual(tmp_path):
+    run_script("\n".join(code_blocks("transactions.md", "python")), cwd=tmp_path)
+
+
 def test_the_protocol_manual_with_a_stock_grpc_client(shared_cluster, url, tmp_path):
     cluster, db = shared_cluster
     (tmp_path / "node").symlink_to(ROOT / "node")

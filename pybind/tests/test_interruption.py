@@ -3,6 +3,7 @@
 import asyncio
 import random
 import socket
+import time
 
 import pytest
 
@@ -79,6 +80,17 @@ async def test_leaving_a_block_does_not_wait_for_the_node(api, lone_node):
             assert await api.interrupt(dawdle, a_moment_has_passed(api)) < PROMPTLY
         await api.until(nothing_is_locked(db))
         assert await db.get("a") != b"interrupted"
+
+
+async def test_rollback_gives_a_silent_node_one_second_and_raises_nothing(api, lone_node):
+    async with await api.troth.connect(lone_node.url) as db:
+        tx = db.transaction()
+        await tx.put("a", "rolled back")
+        with lone_node.paused():
+            started = time.monotonic()
+            await tx.rollback()
+            assert time.monotonic() - started < 1 + PROMPTLY
+        await api.until(nothing_is_locked(db))
 
 
 def test_cancellation_at_random_moments_mixes_up_nothing(run_loop, url):
