@@ -6,7 +6,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::wait_for;
 
@@ -40,9 +40,11 @@ impl Process {
         let _ = child.kill().and_then(|()| child.wait());
     }
 
-    /// Sends SIGSTOP.
+    /// Sends SIGSTOP, and waits until every thread has stopped.
     pub fn pause(&self) {
         self.signal(Signal::STOP);
+        let stopped = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        let _ = waitid(WaitId::Pid(Pid::from_child(&self.0.lock())), stopped);
     }
 
     /// Sends SIGCONT.

@@ -23,9 +23,10 @@ async fn the_latency_histograms_and_the_error_counter_follow_the_work() {
     let client = rig.connect().await;
     let metric = async |series: &str| rig[0].metric(series).await.unwrap();
     let count = async |name: &str| metric(&format!("troth_{name}_duration_seconds_count")).await;
-    assert_eq!([count("transaction").await, count("commit").await], [0.0, 0.0]);
-    assert_eq!(count("lock_wait").await, 0.0);
-    let syncs_before = count("wal_sync").await;
+    // A client's first transaction may be begun twice, if it knew no timestamp to make an id from.
+    client.delete("apple").await.unwrap();
+    let (transactions_before, syncs_before) = (count("transaction").await, count("wal_sync").await);
+    assert_eq!([count("commit").await, count("lock_wait").await], [1.0, 0.0]);
 
     let mut holder = client.transaction(Options::default()).unwrap();
     holder.put("apple", "first").await.unwrap();
@@ -37,8 +38,8 @@ async fn the_latency_histograms_and_the_error_counter_follow_the_work() {
     tokio::try_join!(client.put("apple", "second"), release).unwrap();
     assert_eq!(client.insert("apple", "third").await.unwrap_err().code, Code::KeyExists);
 
-    assert_eq!([count("transaction").await, count("commit").await], [3.0, 2.0]);
-    assert_eq!(count("lock_wait").await, 1.0);
+    assert_eq!(count("transaction").await, transactions_before + 3.0);
+    assert_eq!([count("commit").await, count("lock_wait").await], [3.0, 1.0]);
     assert!(count("wal_sync").await >= syncs_before + 2.0);
     assert_eq!(metric(r#"troth_request_errors_total{code="key_exists"}"#).await, 1.0);
     let (_, page) = rig[0].http_get("/metrics").await.unwrap();

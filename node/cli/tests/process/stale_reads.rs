@@ -18,11 +18,14 @@ async fn stale_total(client: &Client, bank: &Bank, max_age: Duration) -> Result<
     bank.read_total(client, Options { stale: Some(max_age), ..Options::snapshot() }).await
 }
 
-/// Waits until the replicas behind `reader` serve data from after this moment.
+/// Waits until the replicas behind `reader` serve data from after this moment. Only a read that
+/// lags is sure to have come from them, and not from a leader.
 async fn wait_for_replicas(writer: &Client, reader: &Client) {
-    writer.put("marker", "set").await.unwrap();
-    let is_there = async || reader.get("marker", Some(60 * SECOND)).await.unwrap().is_some();
-    wait_until("the replica to catch up", is_there).await.unwrap();
+    let lags_a_little = async || {
+        let newest = writer.add("marker", 1).await.unwrap();
+        (1..newest).contains(&integer(reader.get("marker", Some(60 * SECOND)).await.unwrap()))
+    };
+    wait_until("the replicas to serve stale reads", lags_a_little).await.unwrap();
 }
 
 #[tokio::test]
@@ -31,10 +34,11 @@ async fn under_load_every_node_serves_consistent_snapshots_that_are_fresh_enough
     let client = rig.connect().await;
     let bank = Bank::open(&client, 12).await.unwrap();
     let traffic = bank.traffic(&client, 4);
+    // From here on, no permitted snapshot is older than the accounts.
+    sleep(SECOND).await;
     let mut ticks_acknowledged: Vec<Instant> = Vec::new();
     for node in rig.nodes() {
         let reader = client_of(node).await;
-        sleep(SECOND).await;
         for max_age in [50, 200, 400, 1_000].map(Duration::from_millis).repeat(25) {
             client.add("clock", 1).await.unwrap();
             ticks_acknowledged.push(Instant::now());
@@ -63,10 +67,11 @@ async fn without_a_majority_a_node_serves_what_is_fresh_enough_and_refuses_the_r
 
     let reader = reader.with_timeout(SECOND);
     assert_eq!(stale_total(&reader, &bank, 60 * SECOND).await.unwrap(), bank.total());
+    // Now all that it holds is over a second old.
     sleep(SECOND).await;
     assert_eq!(stale_total(&reader, &bank, SECOND).await.unwrap_err().code, Code::Unavailable);
     assert_eq!(reader.get("marker", None).await.unwrap_err().code, Code::Unavailable);
-    assert_eq!(reader.get("marker", Some(60 * SECOND)).await.unwrap().unwrap(), "set");
+    assert!(reader.get("marker", Some(60 * SECOND)).await.unwrap().is_some());
     assert_eq!(stale_total(&reader, &bank, 60 * SECOND).await.unwrap(), bank.total());
 }
 
