@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
-use parking_lot::Mutex;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use troth_client::Result;
+use troth_wire::Mutex;
 
 use crate::connection::Connection;
 use crate::errors::{self, Flavour};

@@ -5,9 +5,9 @@ use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
 use futures::future::OptionFuture;
-use parking_lot::Mutex;
 use pyo3::prelude::*;
 use troth_client::{Client, Code, Config, Error, Prepared, Result, Url, pb};
+use troth_wire::Mutex;
 
 use crate::arguments::{self, Data, Delta, Options, positive_duration, staleness};
 use crate::call::Call;

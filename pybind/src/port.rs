@@ -6,8 +6,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::task::{Wake, Waker};
 
-use parking_lot::Mutex;
 use pyo3::prelude::*;
+use troth_wire::Mutex;
 
 /// A queue of the calls that can go on, and a descriptor that is readable while it has any.
 #[pyclass(frozen, module = "troth._native")]

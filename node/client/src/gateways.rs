@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
+use troth_wire::Mutex;
 use troth_wire::link::{CallError, Link};
 use troth_wire::pb::{self, request, response};
 use troth_wire::{ClientDialer, Error, Result};

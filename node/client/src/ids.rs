@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use troth_wire::Mutex;
 
 pub(crate) struct Ids {
     timestamp: AtomicU64,

@@ -333,7 +333,8 @@ impl Transaction {
     }
 
     fn take_deferred(&mut self) -> Vec<Kind> {
-        self.deferred_bytes = 0;
+        // An error does not say how much has been written, so count it now and be corrected later.
+        self.session.written += std::mem::take(&mut self.deferred_bytes);
         std::mem::take(&mut self.deferred)
     }
 }

@@ -4,9 +4,11 @@ mod error;
 pub mod grpc;
 pub mod limits;
 pub mod link;
+mod mutex;
 mod quoted;
 
 pub use error::{Error, Result};
+pub use mutex::Mutex;
 pub use pb::Code;
 pub use quoted::Quoted;
 

@@ -7,10 +7,10 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures::future::{Either, select};
-use parking_lot::Mutex;
 use pyo3::prelude::*;
 use tokio::sync::{Notify, OwnedMutexGuard};
 use troth_client::{Code, Error, Result};
+use troth_wire::Mutex;
 
 use self::ending::Outcome;
 use crate::call::Call;

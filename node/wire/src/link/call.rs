@@ -5,10 +5,10 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::StreamExt;
-use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{CALLER_SILENT_BEATS, CALLS_IN_FLIGHT, DialError, Dialer, Frame, Frames, beats, queue};
+use crate::Mutex;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 
