@@ -21,7 +21,7 @@ const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 
 pub async fn run(args: Dev, relaunch: &[OsString]) -> Result<()> {
     let mut stop = std::pin::pin!(stop_signal()?);
-    let scratch = args.data.is_none().then(|| tempfile::tempdir()).transpose()?;
+    let scratch = args.data.is_none().then(tempfile::tempdir).transpose()?;
     let data = args
         .data
         .as_deref()

@@ -27,7 +27,7 @@ impl Default for Budget {
     fn default() -> Self {
         Self {
             memtable_bytes: 48 << 20,
-            cache_bytes: 96 << 20,
+            cache_bytes: 64 << 20,
             segment_bytes: 16 << 20,
             kept_segments: 4,
         }

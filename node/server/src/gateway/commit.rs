@@ -9,7 +9,7 @@
 
 use std::sync::OnceLock;
 
-use futures::future::{join_all, try_join_all};
+use futures::future::{join, join_all, try_join_all};
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use troth_engine::shard::{Decider, Standing};
@@ -72,15 +72,16 @@ impl Session {
         xa::reserve(&self.node, xid, self.txn, self.spans()?, self.deadline()).await?;
         let finish = Finish::Prepare(Decider::Xa(xid.to_owned()));
         let groups = self.groups();
-        let votes =
-            join_all(groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone())))
-                .await;
+        let votes = groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone()));
+        let bar = xa::check_not_barred(&self.node, self.txn, self.deadline());
+        let (votes, bar) = join(join_all(votes), bar).await;
         failpoint::reach("xa-voted").await;
         let refusal = groups.into_iter().zip(votes).find_map(|(group, vote)| match vote {
             Ok(Vote { standing: Standing::Prepared { .. }, .. }) => None,
             Ok(_) => Some(aborted()),
             Err(fault) => Some(lost(group, fault)),
         });
+        let refusal = refusal.or(bar.err());
         match xa::end_preparing(&self.node, xid, self.txn, refusal.is_none(), self.patience).await {
             Ok(true) => Ok(()),
             Ok(false) => Err(refusal.unwrap_or_else(aborted)),

@@ -35,7 +35,15 @@ pub(super) async fn execute(
     }
     let (mut session, interrupted) = match begin {
         Some(begin) => self::begin(node, stream, &txn, &begin, patience).await?,
-        None => node.sessions.take(txn_id(&txn)?)?,
+        None => node.sessions.take(txn_id(&txn)?).map_err(|error| match &end {
+            // A unary call may be a proxy's repeat of one that went through.
+            Some(End::Commit(_) | End::Prepare(_)) if stream.is_none() => {
+                let message =
+                    "the transaction is not open here, and may have ended either way; resolve it";
+                Error::new(Code::CommitUnknown, message).with_txn(txn.clone())
+            }
+            _ => error,
+        })?,
     };
     session.patience = patience;
     let txn = Bytes::copy_from_slice(session.txn.as_bytes());

@@ -108,7 +108,7 @@ async fn answer(
         }
         Asked::ResolvePrepare(pb::ResolvePrepare { txn, xid }) => {
             limits::check_xid(&xid)?;
-            let applied = xa::end_preparing(node, &xid, txn_id(&txn)?, false, patience).await?;
+            let applied = xa::resolve(node, &xid, txn_id(&txn)?, patience).await?;
             Ok(Answer::Resolution(pb::Resolution { applied, sum: None }))
         }
         Asked::ListPrepared(_) => xa::list(node, deadline).await.map(Answer::Prepared),

@@ -10,6 +10,8 @@ use super::session::{Session, lost};
 use crate::participant::{Found, Operation, Output, Query, ShardRequest, Sight};
 
 const PAGE_BYTES: usize = 1 << 20;
+/// A shard is held while it answers a query, so a long list of keys goes in several.
+const KEYS_A_QUERY: usize = 2_048;
 
 #[derive(Clone, Copy)]
 enum Access {
@@ -82,7 +84,8 @@ impl Session {
         let mut values = vec![pb::Value { value: None, omitted: true }; get.keys.len()];
         let in_order = (0..get.keys.len()).sorted_by_key(|&index| &get.keys[index]).collect_vec();
         let group_of = |index: usize| map.shard_of(&get.keys[index]).group;
-        for indexes in in_order.chunk_by(|&a, &b| group_of(a) == group_of(b)) {
+        let by_shard = in_order.chunk_by(|&a, &b| group_of(a) == group_of(b));
+        for indexes in by_shard.flat_map(|indexes| indexes.chunks(KEYS_A_QUERY)).collect_vec() {
             let keys = indexes.iter().map(|&index| get.keys[index].clone()).collect();
             let found =
                 self.read(group_of(indexes[0]), Query::Keys { keys, bytes: room }, access).await?;

@@ -15,6 +15,8 @@ use crate::cluster::NodeId;
 
 /// Most waits are over sooner than this, and are never reported.
 const REPORT_INTERVAL: Duration = Duration::from_millis(4);
+/// Listing the waits holds the shard, so a long queue is listed less often.
+const WAITS_PER_INTERVAL: usize = 100;
 /// An unchanged report is repeated this often, in case the meta leader is a new one.
 const REPEAT_INTERVAL: Duration = Duration::from_millis(200);
 const REPORT_EXPIRES_AFTER: Duration = Duration::from_secs(1);
@@ -65,7 +67,7 @@ pub(crate) async fn report_waits(node: Arc<Node>) {
         if reported.is_empty() {
             node.lock_wait_began.notified().await;
         }
-        sleep(REPORT_INTERVAL).await;
+        sleep(REPORT_INTERVAL * (1 + reported.len() / WAITS_PER_INTERVAL) as u32).await;
         let mut waits = Vec::new();
         for replica in node.shards() {
             let in_shard =

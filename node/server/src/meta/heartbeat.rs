@@ -17,8 +17,11 @@ use crate::replica::Replica;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Raising a shard's floors takes a log entry, so it is done in steps of this size.
-const FLOOR_STEP: Duration = Duration::from_secs(30);
+/// Raising a shard's floors takes a log entry, so it is done only this often.
+const FLOOR_INTERVAL: Duration = Duration::from_secs(30);
+/// When an old transaction ends, the floor that it held back must not leap over its outcome. At
+/// twice the speed of time, the ten minutes below it last five.
+const FLOOR_STEP: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
@@ -46,14 +49,18 @@ pub(crate) struct Orders {
 }
 
 pub(crate) async fn send_heartbeats(node: Arc<Node>) {
-    let mut ticks = every(INTERVAL);
+    let (mut ticks, mut floors_raised) = (every(INTERVAL), Instant::now());
     loop {
         ticks.tick().await;
         let report = report(&node);
         let oldest_snapshot = report.oldest_snapshot;
         if let Ok(orders) =
-            node.ask_meta(Instant::now() + PATIENCE, MetaRequest::Heartbeat(report)).await
+            node.ask_meta::<Orders>(Instant::now() + PATIENCE, MetaRequest::Heartbeat(report)).await
         {
+            if floors_raised.elapsed() >= FLOOR_INTERVAL {
+                floors_raised = Instant::now();
+                node.shards().for_each(|replica| raise_floors(&node, replica, orders.floors));
+            }
             obey(&node, orders, oldest_snapshot).await;
         }
     }
@@ -92,17 +99,20 @@ async fn obey(node: &Arc<Node>, orders: Orders, oldest_snapshot: Timestamp) {
     }
     for replica in node.shards() {
         replica.core.lock().shard.raise_purge_floor(orders.purge_floor.min(oldest_snapshot));
-        let floors = replica.core.lock().shard.state().floors;
-        let is_due = orders.floors.admit > floors.admit.plus(FLOOR_STEP)
-            || orders.floors.forget > floors.forget.plus(FLOOR_STEP);
-        if let Some(term) = replica.term().ok().filter(|_| is_due && replica.is_in_touch()) {
-            let raise = Command::RaiseFloors(orders.floors);
-            node.life.spawn(async move { drop(replica.propose(term, raise, PATIENCE).await) });
-        }
     }
     if let Some((group, to)) = orders.hand_over
         && let Ok(replica) = node.replica(group)
     {
         replica.hand_over(to).await;
+    }
+}
+
+fn raise_floors(node: &Node, replica: Arc<Replica>, ordered: Floors) {
+    let floors = replica.core.lock().shard.state().floors;
+    let raised = Floors { admit: ordered.admit.min(floors.admit.plus(FLOOR_STEP)), ..ordered };
+    let is_higher = raised.admit > floors.admit || raised.forget > floors.forget;
+    if let Some(term) = replica.term().ok().filter(|_| is_higher && replica.is_in_touch()) {
+        let raise = Command::RaiseFloors(raised);
+        node.life.spawn(async move { drop(replica.propose(term, raise, PATIENCE).await) });
     }
 }

@@ -37,7 +37,7 @@ impl Guest<'_> {
         let standing = logged.await.inspect_err(|fault| {
             // Unless the entry may be in the log, nothing else will free the locks.
             if !matches!(fault, Fault::InDoubt) {
-                let _ = self.leader.with(|_, leadership| Ok(leadership.end(txn)));
+                let _ = self.leader.change(|leadership| leadership.end(txn));
             }
         })?;
         Ok(Vote { standing, is_large })
@@ -59,9 +59,8 @@ impl Guest<'_> {
                 Finish::Prepare(Decider::Xa(_)) => txn.phase = Phase::Holding,
                 _ => leadership.mark(stint.txn, self.leader.node.timestamps.latest().next()),
             }
-            match finish {
-                Finish::Commit { sum } => work.sum = *sum,
-                Finish::Prepare(_) => {}
+            if let Finish::Commit { sum } = finish {
+                work.sum = *sum;
             }
             if matches!(finish, Finish::Prepare(_)) || work.writes.is_staged() {
                 work.locks = leadership.locks.held_by(stint.txn);
@@ -72,7 +71,7 @@ impl Guest<'_> {
 
     async fn timestamp(&self) -> Outcome<Timestamp> {
         let at = self.leader.node.timestamps.fetch(self.leader.patience).await?;
-        self.leader.with(|_, leadership| Ok(leadership.mark(self.member.stint.txn, at)))?;
+        self.leader.change(|leadership| leadership.mark(self.member.stint.txn, at))?;
         failpoint::reach("marked").await;
         Ok(at)
     }
@@ -90,13 +89,19 @@ impl Leader<'_> {
     pub(super) async fn confirm_locks(&self, stint: Stint) -> Outcome<()> {
         self.with(|_, leadership| leadership.active(stint).map(drop))?;
         // The locks held until now if this leader is still the leader at any later moment.
-        self.with(|_, leadership| Ok(leadership.roll_back(stint.txn)))?;
+        self.change(|leadership| leadership.roll_back(stint.txn))?;
         self.replica.confirm(self.term, self.patience).await
     }
 
     /// Every standing but `Open` is a fact of the log, so even a deposed leader may report it.
     pub(super) async fn ask(&self, txn: TxnId) -> Outcome<Standing> {
-        match self.with(|shard, _| Ok(shard.standing(txn)?))? {
+        let standing = self.with(|shard, leadership| {
+            let standing = shard.standing(txn)?;
+            // A floor can bar a transaction without any entry that would free its locks.
+            leadership.note_standing(txn, &standing, shard.state().holds_locks(txn));
+            Ok(standing)
+        });
+        match standing? {
             Standing::Open if Bug::AbortWithoutBar.is_planted() => Ok(Standing::Aborted),
             Standing::Committed { .. } if Bug::ForgetOutcomeEarly.is_planted() => {
                 Ok(Standing::Aborted)

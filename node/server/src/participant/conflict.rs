@@ -66,9 +66,8 @@ impl Guest<'_> {
 
     pub async fn validate(&self) -> Outcome<()> {
         let Discipline::Optimistic(snapshot) = self.member.discipline else { return Ok(()) };
-        let (reads, intents) = self.with_txn(|_, txn| {
-            Ok((std::mem::take(&mut txn.reads), std::mem::take(&mut txn.intents)))
-        })?;
+        let (reads, intents) =
+            self.with_txn(|_, txn| Ok((std::mem::take(&mut txn.reads), txn.intents.clone())))?;
         let claims = |set: &SpanSet, mode| {
             set.iter().map(|span| Claim { target: span.clone().into(), mode }).collect_vec()
         };
@@ -79,6 +78,10 @@ impl Guest<'_> {
                 Fault::Failed(Error { code: Code::Conflict, ..error })
             }
             fault => fault,
+        })?;
+        self.with_txn(|_, txn| {
+            txn.intents = SpanSet::default();
+            Ok(())
         })?;
         self.check_unchanged(reads.iter().cloned().collect(), snapshot).await
     }

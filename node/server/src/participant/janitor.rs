@@ -1,5 +1,6 @@
 //! Finishing what gateways and earlier leaders left behind.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -50,8 +51,9 @@ fn sweep(node: &Arc<Node>, replica: &Arc<Replica>) -> Outcome<()> {
     }
 
     // Only a logged abort undoes staged writes.
-    let losers: Vec<TxnId> =
-        state.staging.iter().filter(|txn| !leadership.txns.contains_key(txn)).copied().collect();
+    let unrefused = leadership.stagers.iter().chain(&state.staging).copied();
+    let losers: BTreeSet<TxnId> =
+        unrefused.filter(|txn| !leadership.txns.contains_key(txn)).collect();
     if !losers.is_empty() && replica.is_in_touch() {
         let replica = replica.clone();
         node.life.spawn(async move {

@@ -1,6 +1,6 @@
 //! The transactions that one leadership of a shard knows, and their locks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use itertools::Itertools;
@@ -10,7 +10,7 @@ use troth_engine::deadlock::{Cycle, Wait};
 use troth_engine::lock_table::{Claim, LockTable};
 use troth_engine::shard::{Decider, Standing, State, Work};
 use troth_engine::{SpanSet, Target, Timestamp, TxnId, WriteSet};
-use troth_wire::Error;
+use troth_wire::{Code, Error};
 
 use super::locking::deadlock_error;
 use super::{Holder, Stint};
@@ -26,6 +26,8 @@ pub(crate) struct Leadership {
     pub term: Term,
     pub(super) locks: LockTable,
     pub(super) txns: BTreeMap<TxnId, Txn>,
+    /// Those whose staged writes are in the log or on their way, and that have no outcome there.
+    pub(super) stagers: BTreeSet<TxnId>,
     pub(super) marks_made: u64,
     /// The leadership was confirmed after this timestamp had been issued.
     pub(super) confirmed: Timestamp,
@@ -96,7 +98,14 @@ impl Leadership {
     /// have run out, so the janitor settles them at once.
     pub fn restore(term: Term, state: &State) -> Self {
         let (locks, txns) = Default::default();
-        let mut leadership = Self { term, locks, txns, marks_made: 0, confirmed: Timestamp::ZERO };
+        let mut leadership = Self {
+            term,
+            locks,
+            txns,
+            stagers: state.staging.clone(),
+            marks_made: 0,
+            confirmed: Timestamp::ZERO,
+        };
         let prepared = state.prepared.iter().map(|(&txn, p)| (txn, &p.work, p.at));
         let draining = state.draining.iter().map(|(&txn, d)| (txn, &d.work, None));
         for (id, Work { writes, locks, .. }, at) in prepared.chain(draining) {
@@ -114,9 +123,16 @@ impl Leadership {
         &mut self,
         Stint { txn, number }: Stint,
         origin: Origin,
-        state: &State,
+        standing: &Standing,
     ) -> Outcome<()> {
-        if self.txns.contains_key(&txn) || state.staging.contains(&txn) {
+        if !matches!(standing, Standing::Open | Standing::Aborted) {
+            let message = "a transaction with this id has come to its commit before; resolve it";
+            return Err(Error::new(Code::CommitUnknown, message).into());
+        }
+        if *standing == Standing::Aborted
+            || self.txns.contains_key(&txn)
+            || self.stagers.contains(&txn)
+        {
             return Err(lost_locks().into());
         }
         self.txns.insert(txn, Txn::new(number, origin, Instant::now() + LEASE));
@@ -233,6 +249,9 @@ impl Leadership {
 
     /// Follows an entry about `txn` that has just been applied.
     pub fn note_standing(&mut self, txn: TxnId, standing: &Standing, holds_locks: bool) {
+        if *standing != Standing::Open {
+            self.stagers.remove(&txn);
+        }
         match standing {
             Standing::Open | Standing::Prepared { at: None, .. } => {}
             Standing::Prepared { at: Some(at), .. } => self.mark(txn, *at),

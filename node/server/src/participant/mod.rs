@@ -81,4 +81,8 @@ impl Leader<'_> {
         let (shard, leadership) = core.led(self.term)?;
         act(shard, leadership)
     }
+
+    fn change(&self, act: impl FnOnce(&mut Leadership)) -> Outcome<()> {
+        self.replica.core.lock().led(self.term).map(|(_, leadership)| act(leadership))
+    }
 }

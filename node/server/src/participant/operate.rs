@@ -27,7 +27,7 @@ impl<'a> Leader<'a> {
         }
         self.with(|shard, leadership| {
             if member.is_new {
-                leadership.join(member.stint, origin, shard.state())?;
+                leadership.join(member.stint, origin, &shard.standing(member.stint.txn)?)?;
             }
             leadership.active(member.stint).map(Txn::renew)
         })?;
@@ -137,7 +137,11 @@ impl Guest<'_> {
 
     async fn stage(&self) -> Outcome<()> {
         self.leader.replica.storage.room_for_bulk().await;
-        let points = self.with_txn(|_, txn| Ok(txn.writes.points().clone()))?;
+        let points = self.leader.with(|_, leadership| {
+            let points = leadership.active(self.member.stint)?.writes.points().clone();
+            leadership.stagers.insert(self.member.stint.txn);
+            Ok(points)
+        })?;
         if self.leader.log(Command::Stage { txn: self.member.stint.txn, points }).await?
             != Standing::Open
         {

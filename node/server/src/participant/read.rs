@@ -101,9 +101,11 @@ impl Leader<'_> {
             let writers =
                 query.targets().into_iter().flat_map(|key| leadership.locks.writers_of(key));
             let writers: std::collections::BTreeSet<TxnId> = writers.collect();
-            let reader = writers.into_iter().fold(shard.newest(), |reader, writer| {
-                reader.with(writer, &leadership.txns[&writer].writes)
-            });
+            let writers = writers.into_iter().map(|id| (id, &leadership.txns[&id]));
+            // Until an optimistic transaction has all its locks, its writes may overlap another's.
+            let writers = writers.filter(|(_, txn)| txn.intents.is_empty());
+            let reader =
+                writers.fold(shard.newest(), |reader, (id, txn)| reader.with(id, &txn.writes));
             query.run(&reader)
         })
     }

@@ -39,10 +39,24 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
             || logged - logged_by_last >= log_bytes
             || (last.elapsed() >= CHECKPOINT_INTERVAL && logged > logged_by_last)
             || (last.elapsed() >= PURGE_INTERVAL && has_garbage(&node, false));
-        if is_due && storage.run(Storage::checkpoint).await.is_ok() {
+        if is_due && storage.run(checkpoint).await.is_ok() {
             (last, logged_by_last, has_backlog) =
                 (Instant::now(), logged, has_garbage(&node, true));
         }
+    }
+}
+
+fn checkpoint(storage: &Storage) -> Result<()> {
+    storage.checkpoint().inspect(|()| return_freed_memory())
+}
+
+/// glibc keeps what is freed in the arena of the thread that allocated it. Memtables and cached
+/// pages come from many threads, so without this each arena would grow to the whole budget.
+fn return_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    #[expect(unsafe_code, reason = "malloc_trim has no preconditions, and no safe wrapper")]
+    unsafe {
+        libc::malloc_trim(0);
     }
 }
 

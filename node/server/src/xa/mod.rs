@@ -14,7 +14,7 @@ use futures::stream::FuturesUnordered;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 use troth_engine::{GroupId, Span, Timestamp, TxnId, codec};
-use troth_wire::{Code, Error, Result, pb};
+use troth_wire::{Code, Error, Result, limits, pb};
 
 use self::record::{DONE, Record, Stage};
 use crate::life::every;
@@ -68,8 +68,41 @@ pub(crate) async fn reserve(
     record::change(node, xid, deadline, reserve).await.map(drop)
 }
 
+/// For a client that lost its answer: whether `txn` got prepared. The answer is final.
+///
+/// This sets a bar and then looks for the record. The gateway sets the record and then looks for
+/// the bar. So one of them sees the other, even if the record is yet to be written.
+pub(crate) async fn resolve(
+    node: &Arc<Node>,
+    xid: &str,
+    txn: TxnId,
+    patience: Duration,
+) -> Result<bool> {
+    let bar = Record {
+        is_done: true,
+        ..new_record(node, &bar_name(txn), txn, Vec::new(), Stage::Failed)
+    };
+    let set = |current: Option<&Record>| Ok(current.is_none().then(|| bar.clone()));
+    record::change(node, &bar.xid, Instant::now() + patience, set).await?;
+    end_preparing(node, xid, txn, false, patience).await
+}
+
+pub(crate) async fn check_not_barred(
+    node: &Arc<Node>,
+    txn: TxnId,
+    deadline: Instant,
+) -> Result<()> {
+    let bar = record::change(node, &bar_name(txn), deadline, |_| Ok(None)).await?;
+    bar.map_or(Ok(()), |_| Err(Error::lost("its client had given up on the prepare")))
+}
+
+/// A bar is kept and swept like a record, under a name that is too long to be anyone's xid.
+fn bar_name(txn: TxnId) -> String {
+    format!("{:.<width$}", txn.to_string(), width = limits::XID_BYTES + 1)
+}
+
 /// Ends the preparing of `txn` one way or the other, unless it has ended already. Returns whether
-/// it got prepared. The answer is final, also if `reserve` has yet to arrive.
+/// it got prepared.
 pub(crate) async fn end_preparing(
     node: &Arc<Node>,
     xid: &str,
@@ -79,14 +112,8 @@ pub(crate) async fn end_preparing(
 ) -> Result<bool> {
     let stage = if all_prepared { Stage::Prepared } else { Stage::Failed };
     let end = |current: Option<&Record>| {
-        Ok(match current {
-            None => Some(Record {
-                is_done: true,
-                ..new_record(node, xid, txn, Vec::new(), Stage::Failed)
-            }),
-            Some(record) => (record.txn == txn && record.stage == Stage::Preparing)
-                .then(|| record.at_stage(stage)),
-        })
+        let own = current.filter(|record| record.txn == txn && record.stage == Stage::Preparing);
+        Ok(own.map(|record| record.at_stage(stage)))
     };
     let record = record::change(node, xid, Instant::now() + patience, end).await?;
     let Some(record) = record.filter(|record| record.txn == txn) else { return Ok(false) };

@@ -38,6 +38,11 @@ impl Connection {
         Self { client: client.await.unwrap(), tap }
     }
 
+    /// For requests that the client would never send.
+    pub fn dialer(&self) -> Arc<troth_wire::ClientDialer> {
+        self.tap.clone()
+    }
+
     /// The transactions that the client has begun, in order.
     pub fn begun(&self) -> Vec<TxnId> {
         self.tap.traffic.lock().begun.clone()

@@ -9,5 +9,6 @@ mod contention;
 mod crashes;
 mod database;
 mod limits;
+mod repeats;
 mod retention;
 mod transcripts;

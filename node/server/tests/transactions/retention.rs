@@ -81,3 +81,22 @@ async fn the_space_that_a_snapshot_held_is_used_again_once_it_ends() {
     }
     assert!(sizes[5] <= 2 * sizes[0], "{sizes:?}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_outcome_of_a_long_transaction_is_kept_for_minutes_after_it_ends() {
+    let mut database = Database::create(["b"]).await;
+    let connection = database.connect().await;
+    let mut tx = connection.client.transaction(Options::default()).unwrap();
+    for _ in 0..30 {
+        tx.add("a", 1).await.unwrap();
+        fast_forward(Duration::from_secs(50)).await;
+    }
+    tx.commit().await.unwrap();
+
+    let txn = Bytes::copy_from_slice(connection.begun().pop().unwrap().as_bytes());
+    let unknown = Error::new(Code::CommitUnknown, "").with_txn(txn).with_key(b"a");
+    for _ in 0..27 {
+        fast_forward(Duration::from_secs(10)).await;
+        assert_eq!(connection.client.resolve(&unknown).await, Ok(true));
+    }
+}
