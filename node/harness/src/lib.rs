@@ -1,1 +1,6 @@
-//! Test clusters, workloads and benchmarks for Troth.
+//! The means of finding Troth's bugs: a simulator, a workload, and a checker of its history.
+
+pub mod checker;
+pub mod history;
+pub mod sim;
+mod workload;

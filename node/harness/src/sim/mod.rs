@@ -1,0 +1,125 @@
+//! The simulator: the production server and client, a whole cluster on one thread.
+//!
+//! Each machine has a runtime of its own with a paused clock, and a disk in memory. The world
+//! steps them in turn and carries frames between them. One seed decides everything, so a run can
+//! be repeated exactly.
+
+mod faults;
+mod host;
+mod network;
+mod world;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Result, bail, ensure};
+use itertools::Itertools;
+use troth_client::Client;
+use troth_server::{Bug, Contents};
+
+use self::faults::Fault;
+use self::world::World;
+use crate::history::Outcome;
+use crate::workload::Workload;
+
+const FAULTY_MS: u64 = 10_000;
+/// For every lease, silence and sweep to have had its time, twice over.
+const RECOVERY_MS: u64 = 40_000;
+
+/// What a sound run did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    pub committed: usize,
+    pub not_committed: usize,
+    pub faults: usize,
+    /// Differs between two runs that differ at all in their histories or their traffic.
+    pub digest: u64,
+}
+
+/// Runs one seed, with `bug` planted in every node. An error is a broken promise.
+pub fn run(seed: u64, bug: Option<Bug>) -> Result<Summary> {
+    Bug::plant(bug);
+    let mut world = World::new(seed);
+    let admin = world.connect()?;
+    let founder = admin.clone();
+    world.finish(
+        "init",
+        10_000,
+        async move { Ok(founder.init(None, Workload::split_at()).await?) },
+    )?;
+
+    let workload = world.clients.0.block_on(async { Arc::new(Workload::new()) });
+    let mut clients = Vec::new();
+    for _ in 0..world.random.usize(2..9) {
+        let timeout = Duration::from_millis([400, 2_000, 10_000][world.random.usize(..3)]);
+        let (client, random) = (world.connect()?.with_timeout(timeout), world.random.fork());
+        clients.push(world.clients.0.spawn(workload.clone().drive(client, random)));
+    }
+
+    let (kinds, until_ms) = (world.choose_faults(), world.now_ms + FAULTY_MS);
+    let longest_calm_ms = [400, 1_200, 3_000][world.random.usize(..3)];
+    let mut faults = 0;
+    while world.now_ms < until_ms {
+        let (calm_ms, fault) =
+            (world.random.u64(..longest_calm_ms), kinds[world.random.usize(..kinds.len())]);
+        world.run_for(calm_ms)?;
+        world.inject(fault);
+        faults += 1;
+    }
+    world.repair_all();
+
+    workload.stop();
+    world.finish("the clients' last transactions", 2 * RECOVERY_MS, async {
+        futures::future::try_join_all(clients).await?.into_iter().collect::<Result<()>>()
+    })?;
+    let may_forget = kinds.contains(&Fault::LongSuspension);
+    let admin = admin.with_timeout(Duration::from_millis(RECOVERY_MS));
+    let closing = admin.clone();
+    let history = world.finish("the audit", RECOVERY_MS, async move {
+        workload.audit(&closing, may_forget).await
+    })?;
+    converge(&mut world, &admin)?;
+
+    let mut digest = DefaultHasher::new();
+    (&history, world.now_ms, world.network.frames_delivered).hash(&mut digest);
+    let committed =
+        history.txns.iter().filter(|txn| matches!(txn.outcome, Outcome::Committed(_))).count();
+    Ok(Summary {
+        committed,
+        not_committed: history.txns.len() - committed,
+        faults,
+        digest: digest.finish(),
+    })
+}
+
+/// With the faults and the clients gone, no lock or staged write may stay, and replicas must agree.
+fn converge(world: &mut World, admin: &Client) -> Result<()> {
+    let deadline_ms = world.now_ms + RECOVERY_MS;
+    loop {
+        let admin = admin.clone();
+        let holders = world.finish("listing transactions", RECOVERY_MS, async move {
+            Ok(admin.transactions().await?)
+        })?;
+        let contents =
+            world.hosts.iter().map(|host| host.with_node(|node| node.map(|node| node.contents())));
+        let contents: Vec<Contents> = contents.flatten().flatten_ok().try_collect()?;
+        let check = || {
+            ensure!(holders.is_empty(), "locks were left behind: {holders:?}");
+            for (replica, other) in contents.iter().cartesian_product(&contents) {
+                ensure!(replica.unfinished == 0, "{} has unfinished transactions", replica.group);
+                ensure!(
+                    replica.group != other.group || replica == other,
+                    "replicas of {} differ",
+                    replica.group
+                );
+            }
+            Ok(())
+        };
+        match check() {
+            Ok(()) => return Ok(()),
+            Err(error) if world.now_ms > deadline_ms => bail!(error),
+            Err(_) => world.run_for(250)?,
+        }
+    }
+}

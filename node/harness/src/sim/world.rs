@@ -1,0 +1,102 @@
+//! The machines, the network and the clients, moved on together one millisecond at a time.
+
+use anyhow::{Result, bail, ensure};
+use fastrand::Rng;
+use futures::FutureExt;
+use itertools::Itertools;
+use troth_client::{Client, Config};
+use troth_server::{Budget, Node};
+
+use super::faults::Repair;
+use super::host::{Clockwork, Host};
+use super::network::{CLIENTS, Network, Weather};
+
+pub struct World {
+    pub random: Rng,
+    pub now_ms: u64,
+    pub hosts: Vec<Host>,
+    pub network: Network,
+    pub fair_weather: Weather,
+    pub clients: Clockwork,
+    pub repairs: Vec<(u64, Repair)>,
+}
+
+impl World {
+    pub fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let join = (0..[1, 3, 3, 3, 3, 3, 4, 5][random.usize(..8)])
+            .map(|place: usize| place.to_string())
+            .collect_vec();
+        // Small, so that a short run checkpoints, frees segments and sends snapshots.
+        let budget = Budget {
+            memtable_bytes: 1 << random.u32(14..21),
+            cache_bytes: 1 << 20,
+            segment_bytes: 1 << random.u32(13..17),
+            kept_segments: random.usize(1..4),
+        };
+        let mut network = Network::default();
+        network.weather.jitter_ms = random.u64(..4);
+        let mut hosts = Vec::new();
+        for (place, advertise) in join.iter().cloned().enumerate() {
+            hosts.push(Host::new(
+                place,
+                troth_server::Config { advertise, join: join.clone(), budget },
+            ));
+            hosts[place].boot(&network, &mut random);
+        }
+        let (clients, fair_weather) = (Clockwork::new(&mut random), network.weather);
+        Self { random, now_ms: 0, hosts, network, fair_weather, clients, repairs: Vec::new() }
+    }
+
+    pub fn step(&mut self) -> Result<()> {
+        self.now_ms += 1;
+        self.repair(self.now_ms);
+        self.clients.step();
+        for place in 0..self.hosts.len() {
+            tracing::error_span!("node", place, ms = self.now_ms)
+                .in_scope(|| self.hosts[place].step());
+            match self.hosts[place].failure() {
+                Some(_) if self.hosts[place].disk_is_doomed => self.crash(place, 300),
+                Some(cause) => bail!("node {place} stopped by itself: {cause}"),
+                None => {}
+            }
+        }
+        self.network.step(self.now_ms, &self.hosts, &mut self.random);
+        Ok(())
+    }
+
+    pub fn run_for(&mut self, ms: u64) -> Result<()> {
+        (0..ms).try_for_each(|_| self.step())
+    }
+
+    pub fn suspend(&mut self, ms: u64) {
+        self.hosts.iter_mut().for_each(|host| host.miss(ms));
+        self.clients.skip(ms);
+    }
+
+    /// Runs `task` among the clients, and the world with it, for at most `limit_ms`.
+    pub fn finish<T: Send + 'static>(
+        &mut self,
+        what: &str,
+        limit_ms: u64,
+        task: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let (task, deadline_ms) = (self.clients.0.spawn(task), self.now_ms + limit_ms);
+        while !task.is_finished() {
+            ensure!(self.now_ms < deadline_ms, "{what} did not finish within {limit_ms} ms");
+            self.step()?;
+        }
+        task.now_or_never()
+            .expect("it is finished")?
+            .map_err(|error| error.context(what.to_owned()))
+    }
+
+    pub fn connect(&mut self) -> Result<Client> {
+        let dialer = self.network.dialer(CLIENTS, Node::serve_client);
+        let addresses = vec![self.random.usize(..self.hosts.len()).to_string()];
+        let config = Config { seed: Some(self.random.u64(..)), ..Config::default() };
+        self.finish("connecting", 5_000, async {
+            Ok(Client::connect_through(dialer, addresses, config).await?)
+        })
+    }
+}
