@@ -1,6 +1,7 @@
 //! A node's tasks, and the one way in which they all stop.
 
 use std::panic::AssertUnwindSafe;
+use std::pin::Pin;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -35,12 +36,13 @@ pub(crate) struct Life {
 
 impl Life {
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let life = self.clone();
+        let (life, task) = (self.clone(), Box::pin(task));
         self.tasks.spawn(async move { life.guard(task).await });
     }
 
     /// Runs `task` unless the node stops first. A panic is a broken invariant, and stops the node.
-    pub async fn guard<T>(&self, task: impl Future<Output = T>) -> Option<T> {
+    /// It is taken boxed, since each layer around a large future would copy it.
+    pub async fn guard<T>(&self, task: Pin<Box<impl Future<Output = T>>>) -> Option<T> {
         let result = self.stop.run_until_cancelled(AssertUnwindSafe(task).catch_unwind()).await?;
         result.inspect_err(|_| self.fail("an internal check failed; please report this")).ok()
     }

@@ -42,9 +42,9 @@ pub async fn run(troth: &Path, scale: f64) -> Result<()> {
     client.delete_range(KeyRange::default()).await?;
     let deleted = began.elapsed();
     ensure!(count(&client, KeyRange::default()).await? == 0, "rows are left");
-    fill(&client, rows, b'y').await?;
+    fill(&client, rows / 4, b'y').await?;
     println!(
-        "  one delete_range takes {deleted:.2?}; after loading as many again, peak memory {} MiB a node; store {} MiB",
+        "  one delete_range takes {deleted:.2?}; after loading a quarter as many again, peak memory {} MiB a node; store {} MiB",
         peak_node_mib(&cluster)?,
         store_mib(node.data())?,
     );

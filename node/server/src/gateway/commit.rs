@@ -119,7 +119,7 @@ impl Session {
             match self.finish_in(group, last_writes, Finish::Commit { sum }).await {
                 Ok(vote) => vote,
                 Err(Fault::InDoubt) => {
-                    let standing = settle::resolve(&self.node, self.txn, group, deadline)
+                    let standing = Box::pin(settle::resolve(&self.node, self.txn, group, deadline))
                         .await
                         .map_err(unknown)?;
                     Vote { standing, is_large: true }

@@ -198,9 +198,9 @@ impl Session {
                     Some(pb::Output { kind: Some(output::Kind::Sum(sum)) }) => Some(*sum),
                     _ => None,
                 };
-                self.commit(commit, sum).await?;
+                Box::pin(self.commit(commit, sum)).await?;
             }
-            Some(End::Prepare(prepare)) => self.prepare(&prepare.xid).await?,
+            Some(End::Prepare(prepare)) => Box::pin(self.prepare(&prepare.xid)).await?,
             Some(End::Rollback(pb::Rollback { confirm: true })) => self.confirm_locks().await?,
             Some(End::Rollback(_)) | None => {}
         }

@@ -82,6 +82,7 @@ fn code_if_cut_short(request: &pb::Request) -> Code {
     }
 }
 
+/// The rare requests are boxed, so that the common one does not carry their size.
 async fn answer(
     node: &Arc<Node>,
     stream: Option<StreamId>,
@@ -95,28 +96,30 @@ async fn answer(
         Asked::Execute(request) => {
             execute::execute(node, stream, patience, request).await.map(Answer::Executed)
         }
-        Asked::Resolve(question) => resolve(node, question, deadline).await.map(Answer::Resolution),
+        Asked::Resolve(question) => {
+            Box::pin(resolve(node, question, deadline)).await.map(Answer::Resolution)
+        }
         Asked::Status(_) => Ok(Answer::Status(node.status())),
         Asked::Init(pb::Init { replicas, split_at }) => {
             let replicas = (replicas > 0).then_some(replicas as usize);
-            let created = founding::init(node, replicas, &split_at).await?;
+            let created = Box::pin(founding::init(node, replicas, &split_at)).await?;
             Ok(Answer::Initialized(pb::Initialized { created }))
         }
         Asked::DecidePrepared(pb::DecidePrepared { xid, commit }) => {
             limits::check_xid(&xid)?;
-            xa::decide(node, &xid, commit, patience).await.map(done)
+            Box::pin(xa::decide(node, &xid, commit, patience)).await.map(done)
         }
         Asked::ResolvePrepare(pb::ResolvePrepare { txn, xid }) => {
             limits::check_xid(&xid)?;
-            let applied = xa::resolve(node, &xid, txn_id(&txn)?, patience).await?;
+            let applied = Box::pin(xa::resolve(node, &xid, txn_id(&txn)?, patience)).await?;
             Ok(Answer::Resolution(pb::Resolution { applied, sum: None }))
         }
-        Asked::ListPrepared(_) => xa::list(node, deadline).await.map(Answer::Prepared),
+        Asked::ListPrepared(_) => Box::pin(xa::list(node, deadline)).await.map(Answer::Prepared),
         Asked::ListTransactions(_) => {
-            admin::list_transactions(node, deadline).await.map(Answer::Transactions)
+            Box::pin(admin::list_transactions(node, deadline)).await.map(Answer::Transactions)
         }
         Asked::AbortTransaction(abort) => {
-            admin::abort_transaction(node, &abort.id, deadline).await.map(done)
+            Box::pin(admin::abort_transaction(node, &abort.id, deadline)).await.map(done)
         }
     }
 }

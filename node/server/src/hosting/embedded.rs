@@ -50,7 +50,7 @@ impl Embedded {
                 founding::init(&embedded.node, None, split_at).await?;
                 embedded.node.timestamps.fetch(READY_TIMEOUT).await
             };
-            let error = match embedded.node.life.guard(ready).await {
+            let error = match embedded.node.life.guard(Box::pin(ready)).await {
                 Some(Ok(_)) => return Ok(embedded),
                 Some(Err(error)) => NodeError::new(error),
                 None => embedded.node.failed().await,

@@ -39,7 +39,7 @@ pub(crate) fn serve(node: &Arc<Node>, requests: Frames<PeerRequest>) -> Frames<P
                 admitted?;
                 answer(&node, origin, Some(&snapshot), request).await
             };
-            PeerResponse(node.life.guard(answering).await.unwrap_or(Err(Fault::InDoubt)))
+            PeerResponse(node.life.guard(Box::pin(answering)).await.unwrap_or(Err(Fault::InDoubt)))
         }
     })
 }
@@ -82,22 +82,24 @@ pub(crate) async fn answer(
     let outcome = match request {
         Request::Hello { .. } => Ok(identity(node).into()),
         Request::Found(map) => {
-            node.adopt(map).await;
+            Box::pin(node.adopt(map)).await;
             Ok(identity(node).into())
         }
         Request::Raft { group, to, request } => {
             let replica = node.replica(group).ok().filter(|replica| replica.id == to);
             let (replica, snapshot) = replica.zip(snapshot).ok_or(Fault::Elsewhere(None))?;
-            raft::answer(&replica, snapshot, request).await.map(Reply::from)
+            Box::pin(raft::answer(&replica, snapshot, request)).await.map(Reply::from)
         }
         Request::Shard { group, epoch, patience, request } => {
             let replica = node.replica(group)?;
             if epoch != replica.epoch {
                 return Err(Fault::Elsewhere(None));
             }
-            participant::answer(node, &replica, origin, patience, request).await
+            Box::pin(participant::answer(node, &replica, origin, patience, request)).await
         }
-        Request::Meta { patience, request } => meta::answer(node, patience, request).await,
+        Request::Meta { patience, request } => {
+            Box::pin(meta::answer(node, patience, request)).await
+        }
         Request::Notice(notice) => {
             node.heed(notice);
             Ok(().into())

@@ -19,6 +19,7 @@ use openraft::raft::{
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, timeout_at};
 use troth_engine::store::{Checkpoint, Chunk, Cursor};
 use troth_engine::{GroupId, LogId};
 
@@ -31,6 +32,7 @@ use crate::storage::Storage;
 
 /// Appends that may be on their way to one follower at once.
 const PIPELINE_DEPTH: usize = 4;
+const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -177,12 +179,30 @@ impl NetStreamAppend<Types> for Route {
     {
         // openraft backs off inside `requests`. To fail without taking one would make it spin.
         let route = &*self;
-        let sent = requests.map(move |request| {
+        let sent = coalesce(requests).map(move |request| {
             let reply = route.link().map(|link| route.send(&link, append(request)));
             async { reply?.await }
         });
         ready(Ok(sent.buffered(PIPELINE_DEPTH).map(appended).boxed())).boxed()
     }
+}
+
+/// openraft sends an empty append each time that the commit index moves. The next append carries
+/// the same news, so an empty one waits a moment, and is left out if another comes.
+fn coalesce<S>(requests: S) -> impl Stream<Item = AppendEntriesRequest<Types>> + Send
+where
+    S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin,
+{
+    futures::stream::unfold(requests.fuse(), |mut requests| async {
+        let mut request = requests.next().await?;
+        let mut deadline = None;
+        while request.entries.is_empty() {
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + COMMIT_NEWS_DELAY);
+            let Ok(Some(next)) = timeout_at(deadline, requests.next()).await else { break };
+            request = next;
+        }
+        Some((request, requests))
+    })
 }
 
 fn append(request: AppendEntriesRequest<Types>) -> RaftRequest {
