@@ -50,6 +50,10 @@ impl Memtable {
     /// The last version of `key` at or before `at`.
     pub fn version(&self, key: &[u8], at: Timestamp) -> Option<&(Timestamp, Value)> {
         let chain = self.versions.get(key)?;
+        // Most reads want the last, however long the chain.
+        if let Some(last) = chain.last().filter(|(written, _)| *written <= at) {
+            return Some(last);
+        }
         chain[..chain.partition_point(|(written, _)| *written <= at)].last()
     }
 }

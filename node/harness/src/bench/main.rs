@@ -1,8 +1,9 @@
-//! Measures Troth on three local nodes, with fsync on. Each benchmark checks its own results.
+//! Measures Troth, mostly on three local nodes with fsync on. Each benchmark checks its own results.
 
-mod history;
 mod large;
 mod load;
+mod overwrite;
+mod snapshot;
 mod transfers;
 
 use std::path::{Path, PathBuf};
@@ -51,10 +52,10 @@ async fn main() -> Result<()> {
         load::run(&troth, scale).await?;
     }
     if wants(Benchmark::Snapshot) {
-        history::held_snapshot(&troth, scale).await?;
+        snapshot::run(&troth, scale).await?;
     }
     if wants(Benchmark::Overwrite) {
-        history::overwritten_key(&troth, scale).await?;
+        overwrite::run(scale)?;
     }
     Ok(())
 }
