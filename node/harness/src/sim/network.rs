@@ -39,9 +39,11 @@ pub struct Weather {
 struct Dial {
     from: Place,
     to: Place,
-    /// Is given the node, or `None` if that is down.
-    complete: Box<dyn FnOnce(Option<&Arc<Node>>) -> Option<Pipes> + Send>,
+    complete: Box<Completion>,
 }
+
+/// Connects to the node, or fails if that is down.
+type Completion = dyn FnOnce(Option<&Arc<Node>>) -> Option<Pipes> + Send;
 
 /// Requests, then answers.
 type Pipes = [Box<dyn Flow>; 2];

@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout};
 use troth_engine::Timestamp;
 
 use super::Records;
+use super::overview::OUTCOMES_KEPT_FOR;
 use crate::peer::{Fault, Outcome};
 
 const CEILING_KEY: &str = "ceiling";
@@ -30,7 +31,8 @@ struct Unissued {
 
 impl Oracle {
     pub fn resume(records: &Records) -> Outcome<Self> {
-        let ceiling = records.get(CEILING_KEY)?.unwrap_or(Timestamp(1));
+        // A new cluster starts high enough for the floors to trail it from the first.
+        let ceiling = records.get(CEILING_KEY)?.unwrap_or(Timestamp::ZERO.plus(OUTCOMES_KEPT_FOR));
         Ok(Self {
             first: ceiling,
             since: Instant::now(),

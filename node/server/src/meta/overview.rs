@@ -13,7 +13,7 @@ use crate::cluster::{ClusterMap, NodeId};
 /// A node that has been silent this long no longer holds back the purging of old versions.
 const SNAPSHOTS_KEPT_FOR: Duration = Duration::from_secs(15);
 /// How long after a transaction began its outcome can be looked up, at least.
-const OUTCOMES_KEPT_FOR: Duration = Duration::from_secs(600);
+pub(super) const OUTCOMES_KEPT_FOR: Duration = Duration::from_secs(600);
 const LIVE_FOR: Duration = Duration::from_millis(1_500);
 /// A node is given leaderships only after it has been live this long.
 const STEADY_AFTER: Duration = Duration::from_secs(2);

@@ -27,6 +27,15 @@ impl Raw {
         }
     }
 
+    async fn id(&self, nonce: u8) -> Bytes {
+        loop {
+            match self.link.call(pb::Request::default()).await.unwrap().timestamp {
+                0 => tokio::time::sleep(std::time::Duration::from_millis(10)).await,
+                now => return [now.to_be_bytes(), [nonce; 8]].concat().into(),
+            }
+        }
+    }
+
     async fn add_one(&self, txn: &Bytes, end: End) -> Result<response::Kind, Error> {
         let add = operation::Kind::Add(pb::Add { key: "a".into(), delta: 1 });
         let operations = vec![pb::Operation { kind: Some(add) }];
@@ -41,17 +50,13 @@ impl Raw {
     }
 }
 
-fn id(nonce: u8) -> Bytes {
-    [[0; 8], [nonce; 8]].concat().into()
-}
-
 #[tokio::test(start_paused = true)]
 async fn a_committed_transaction_sent_again_is_neither_applied_nor_acknowledged() {
     let mut database = Database::create(["b"]).await;
     let raw = Raw::open(database.connect().await.dialer()).await;
-    let commit = End::Commit(pb::Commit::default());
-    raw.add_one(&id(1), commit.clone()).await.unwrap();
-    assert_eq!(raw.add_one(&id(1), commit).await.unwrap_err().code, Code::CommitUnknown);
+    let (txn, commit) = (raw.id(1).await, End::Commit(pb::Commit::default()));
+    raw.add_one(&txn, commit.clone()).await.unwrap();
+    assert_eq!(raw.add_one(&txn, commit).await.unwrap_err().code, Code::CommitUnknown);
     assert_eq!(database.contents().await, "a=1");
 }
 
@@ -61,7 +66,7 @@ async fn a_prepare_that_arrives_after_its_look_up_leaves_nothing_prepared() {
     let connection = database.connect().await;
     let raw = Raw::open(connection.dialer()).await;
     // The second time, the xid has a record of the first attempt.
-    for txn in [id(1), id(2)] {
+    for txn in [raw.id(1).await, raw.id(2).await] {
         let question = pb::ResolvePrepare { txn: txn.clone(), xid: "x".into() };
         let answer = raw.call(request::Kind::ResolvePrepare(question)).await;
         assert_eq!(answer, Ok(response::Kind::Resolution(pb::Resolution::default())));
