@@ -1,10 +1,11 @@
 //! Links over gRPC. Frames that are ready together leave in one write.
 
 use std::future::ready;
+use std::iter;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt, stream};
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status, Streaming};
@@ -16,6 +17,8 @@ use crate::{Error, Result};
 
 /// HTTP/2's flow-control window. Its default of 64 KiB would throttle large values.
 pub const WINDOW_BYTES: u32 = 4 << 20;
+
+const BATCH_FRAMES: usize = 256;
 
 /// Shared among the addresses that a name resolves to.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -93,11 +96,21 @@ pub fn accepted<M>(
 }
 
 /// Frames as the messages of a gRPC stream.
-pub fn messages_of<T: 'static, M: 'static>(
-    mut frames: Frames<T>,
+///
+/// The first frame after a lull waits until the other tasks that are ready have run, so that what
+/// they send leaves in the same write. On an idle runtime that takes no time.
+pub fn messages_of<T: Send + 'static, M: 'static>(
+    frames: Frames<T>,
     encode: fn(Frame<T>) -> M,
 ) -> impl Stream<Item = M> + Send + use<T, M> {
-    futures::stream::poll_fn(move |cx| frames.poll_next_unpin(cx).map(|frame| frame.map(encode)))
+    let batches = stream::unfold(frames.fuse(), |mut frames| async {
+        let mut batch = vec![frames.next().await?];
+        tokio::task::yield_now().await;
+        batch.extend(iter::from_fn(|| frames.next().now_or_never()?).take(BATCH_FRAMES));
+        Some((stream::iter(batch), frames))
+    });
+    let mut frames = batches.flatten().boxed();
+    stream::poll_fn(move |cx| frames.poll_next_unpin(cx).map(|frame| frame.map(encode)))
 }
 
 /// The frames of a gRPC stream, up to its first error or undecodable message.

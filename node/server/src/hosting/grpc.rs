@@ -60,11 +60,8 @@ impl troth_server::Troth for Services {
         let requests = frames_of(frames.into_inner(), |frame| {
             Some(Frame { id: frame.id, body: frame.request })
         });
-        let answers = self
-            .0
-            .serve_client(requests)
-            .map(|Frame { id, body }| Ok(pb::ResponseFrame { id, response: body }));
-        Ok(Response::new(answers.boxed()))
+        let encode = |Frame { id, body }| Ok(pb::ResponseFrame { id, response: body });
+        Ok(Response::new(messages_of(self.0.serve_client(requests), encode).boxed()))
     }
 }
 
@@ -77,7 +74,7 @@ impl peer_server::Peer for Services {
         frames: Request<Streaming<pb::PeerFrame>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let answers = self.0.serve_peer(frames_of(frames.into_inner(), decode));
-        Ok(Response::new(answers.map(encode).map(Ok).boxed()))
+        Ok(Response::new(messages_of(answers, encode).map(Ok).boxed()))
     }
 }
 
