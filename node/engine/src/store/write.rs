@@ -10,8 +10,9 @@ use super::{Attempt, Checkpoint, Store, purge};
 use crate::shard::Frozen;
 use crate::{Result, Timestamp, Value, codec};
 
-/// How many rows a checkpoint may purge, beyond twice what it writes.
-const PURGED_ROWS: usize = if cfg!(test) { 4 } else { 100_000 };
+/// How many rows of a shard a checkpoint may purge, beyond as many as it can have added. Writes
+/// may be waiting for it to end, so a backlog is worked off in many short checkpoints.
+const PURGED_ROWS: usize = if cfg!(test) { 4 } else { 20_000 };
 
 impl Store {
     /// Writes all the `shards` in one commit, purges a bounded amount of what they no longer
@@ -35,8 +36,8 @@ fn write_shard(txn: &WriteTransaction, shard: &Frozen) -> Attempt<()> {
         tables.outcomes.insert(id.as_bytes(), &*codec::encode(outcome))?;
     }
     write_staged(txn, shard, &mut header)?;
-    let rows = PURGED_ROWS + 2 * memtable.versions.values().map(Vec::len).sum::<usize>();
-    purge::purge(&mut tables, &mut header, rows + 2 * memtable.outcomes.len())?;
+    let kept = memtable.versions.values().flatten().filter(|(at, _)| *at > state.purge_floor);
+    purge::purge(&mut tables, &mut header, PURGED_ROWS + kept.count() + memtable.outcomes.len())?;
     header.save(txn, base.group())
 }
 
