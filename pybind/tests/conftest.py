@@ -1,5 +1,6 @@
 import asyncio
 import inspect
+import signal
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,8 @@ FLAVOURS = {"sync": Sync(), "asyncio": Async(asyncio.run), "uvloop": Async(uvloo
 
 
 def pytest_sessionstart():
+    # A shell starts a background job with SIGINT ignored, and Python and its children keep that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if Path(troth.__file__).is_relative_to(ROOT / "pybind"):
         raise pytest.UsageError("these tests are for the installed wheel, not the source tree")
 
