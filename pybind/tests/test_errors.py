@@ -45,9 +45,14 @@ async def test_without_a_majority_calls_end_and_stale_reads_go_on(api, tmp_path)
             await patient.put_many({"a": "1", "x": "1"})
         db = await api.troth.connect(cluster.addresses[0], timeout=1)
 
+        async def is_served_by_a_replica():
+            # A node that cannot yet serve the past reads the present, which would show the count.
+            count = await db.add("n", 1)
+            a, x, n = await db.get_many(["a", "x", "n"], stale=60)
+            return a == x == b"1" and int(n or 0) < count
+
         async def has_reached_every_node():
-            seen = [await db.get_many(["a", "x"], stale=60) for _ in range(30)]
-            return seen == [[b"1", b"1"]] * 30
+            return all([await is_served_by_a_replica() for _ in range(30)])
 
         await api.until(has_reached_every_node)
         cluster.kill(1)
