@@ -1,0 +1,1 @@
+//! Moving the data of a whole cluster in and out: backups, exports and imports.
