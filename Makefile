@@ -6,8 +6,15 @@ PYTHON ?= python3
 # The pinned development tools, and the wheel under test.
 TOOLS ?= $(CACHE)/tools
 WHEELS := $(TOOLS)/wheels
+# Prometheus is unpacked here if the machine has none.
+SYSTEM_TOOLS ?= $(CACHE)/system
+SYSTEM_PYTEST := PATH="$$PATH:$(SYSTEM_TOOLS)/usr/bin" $(TOOLS)/bin/python -m pytest
 
-.PHONY: help demo test test-rust test-python lint lint-rust lint-python lint-shell bench wheel
+SOAK_SECONDS ?= 1800
+SOAK_NODES ?= 5
+
+.PHONY: help demo test test-rust test-python test-system soak system-tools bench wheel
+.PHONY: lint lint-rust lint-python lint-shell
 # The tests have deadlines, which a build running beside them would make them miss.
 .NOTPARALLEL:
 
@@ -20,13 +27,24 @@ demo: ## Install into .venv, then move money across three nodes while a leader i
 	.venv/bin/pip install --disable-pip-version-check .
 	.venv/bin/python examples/bank.py
 
-test: test-rust test-python ## Run all tests
+test: test-rust test-python ## Run all tests that need no root
 
 test-rust: ## Run the Rust tests
 	cargo test --workspace --locked
 
 test-python: wheel ## Run the Python tests against an installed wheel
 	$(TOOLS)/bin/python -m pytest
+
+# These mostly wait, so three run at a time.
+test-system: system-tools wheel ## Test partitions, full disks and monitoring, as root
+	$(SYSTEM_PYTEST) tests/system --numprocesses 3 --dist loadgroup
+
+soak: system-tools wheel ## Run random faults on real processes for SOAK_SECONDS, as root
+	$(SYSTEM_PYTEST) tests/system/test_fault_run.py::test_no_acknowledged_commit_is_lost_doubled_or_reordered \
+		--capture no --fault-seconds $(SOAK_SECONDS) --fault-nodes $(SOAK_NODES) $(SEED:%=--fault-seed %)
+
+system-tools:
+	.ci/install-system-tools $(SYSTEM_TOOLS)
 
 lint: lint-rust lint-shell lint-python ## Check formatting, lints and types
 
@@ -35,7 +53,7 @@ lint-rust:
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 
 lint-shell: $(TOOLS)/.installed
-	$(TOOLS)/bin/shellcheck .ci/run
+	$(TOOLS)/bin/shellcheck .ci/*
 
 lint-python: wheel
 	$(TOOLS)/bin/ruff check .
