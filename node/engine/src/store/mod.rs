@@ -5,6 +5,8 @@
 
 mod backend;
 mod checkpoint;
+#[cfg(test)]
+mod damage_tests;
 mod purge;
 mod tables;
 #[cfg(test)]
@@ -57,7 +59,7 @@ fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Attempt<T> {
 
 fn locate<T>(path: &Path, attempt: impl FnOnce() -> Attempt<T>) -> Result<T> {
     attempt().map_err(|fault| match fault {
-        Fault::Redb(redb::Error::Io(cause)) => Error::io(path, cause),
+        Fault::Redb(redb::Error::Io(cause)) => backend::failure(path, cause),
         Fault::Redb(error @ redb::Error::PreviousIo) => {
             Error::io(path, std::io::Error::other(error))
         }

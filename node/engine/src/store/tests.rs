@@ -200,7 +200,7 @@ fn a_store_that_is_missing_damaged_or_of_an_unknown_version_is_refused_and_left_
     };
     assert!(refusal(&|file| file.write_at(8, &[9])).starts_with("store has format version 9"));
     assert!(refusal(&|file| file.write_at(0, b"x")).starts_with("store is damaged"));
-    assert!(refusal(&|file| file.write_at(4096, &[0; 4096])).contains("store"));
+    assert!(refusal(&|file| file.write_at(4096, &[0; 8192])).contains("store"));
     for size in [0, 4096, 10_000] {
         assert!(refusal(&|file| file.resize(size)).contains("store"));
     }
