@@ -70,7 +70,7 @@ impl Wal {
                 writer.segment = next;
             }
             writer.segment.write_durably(batch.offset, &batch.frames)?;
-            writer.segment.write(batch.end(), &writer.segment.marker())?;
+            writer.segment.mark_synced(batch.offset - MARKER_BYTES..batch.end())?;
             writer.end = batch.end() + MARKER_BYTES;
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::index::{Index, Place};
 use super::record::{self, MARKER_BYTES, Record};
-use super::segment::{self, HEADER_BYTES, Segment};
+use super::segment::{self, HEADER_BYTES, Segment, WATERMARK_OFFSET};
 use crate::Result;
 use crate::disk::Disk;
 
@@ -36,13 +36,16 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered> {
     let tail = &bytes[end as usize..];
     // A crash between making a segment and sealing the one before leaves an empty one over.
     let leftover = (number + 1 == last && is_empty(disk, last)?).then_some(last);
-    if memchr::memmem::find(tail, &segment.marker()).is_some() || last != leftover.unwrap_or(number)
-    {
+    let was_synced = end < segment::watermark(&bytes)
+        || memchr::memmem::find(tail, &segment.marker()).is_some()
+        || last != leftover.unwrap_or(number);
+    if was_synced {
         return Err(segment.damaged_at(end));
     }
     if first > index.first_segment {
         return Err(segment::missing(disk, first - 1));
     }
+    check_start(disk, &index, number)?;
 
     let torn_bytes = tail.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1) as u32;
     if torn_bytes > 0 {
@@ -55,7 +58,7 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered> {
     }
     // What was read may have come from the page cache alone. It is about to be relied on.
     segment.erase_durably(end, end + torn_bytes)?;
-    segment.write(end, &segment.marker())?;
+    segment.mark_synced(0..end)?;
     let kept = segments.split_off(&index.first_segment);
     segments.into_keys().chain(leftover).try_for_each(|number| segment::remove(disk, number))?;
     Ok(Recovered { index, segments: kept, end: end + MARKER_BYTES })
@@ -74,7 +77,19 @@ fn replay(segment: u64, bytes: &[u8], index: &mut Index) -> Option<u32> {
     Some(offset)
 }
 
+/// The segments before the log's start are about to be removed, so nothing may need them.
+fn check_start(disk: &dyn Disk, index: &Index, last: u64) -> Result<()> {
+    let entries = index.groups.values().flat_map(|log| log.entries(0..u64::MAX));
+    let needed = entries.map(|(_, place)| place.segment).fold(last, u64::min);
+    if needed < index.first_segment {
+        let start = index.first_segment;
+        let detail = format!("it is said to start at segment {start}, but needs segment {needed}");
+        return Err(super::damaged_log(disk, detail));
+    }
+    Ok(())
+}
+
 fn is_empty(disk: &dyn Disk, number: u64) -> Result<bool> {
     let (_, bytes) = Segment::read(disk, number)?;
-    Ok(bytes[HEADER_BYTES as usize..].iter().all(|&byte| byte == 0))
+    Ok(bytes[WATERMARK_OFFSET as usize..].iter().all(|&byte| byte == 0))
 }

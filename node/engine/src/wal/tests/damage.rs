@@ -92,13 +92,68 @@ fn damage_anywhere_else_in_a_sealed_segment_is_reported_too() {
     let last = place(&wal, wal.purge_targets(1)[&GROUP]);
     let end = last.offset + last.len;
     let marker_and_seal = end..end + record::MARKER_BYTES + record::SEAL_BYTES;
-    for byte in (0..place(&wal, 0).offset).chain(marker_and_seal) {
+    let first_marker = segment::HEADER_BYTES..place(&wal, 0).offset;
+    for byte in (0..segment::WATERMARK_OFFSET).chain(first_marker).chain(marker_and_seal) {
         flip(&disk, 1, byte);
         assert!(refusal(&disk).starts_with(&name(1)));
         flip(&disk, 1, byte);
     }
     file(&disk, 1).resize(last.offset.into()).unwrap();
     assert!(refusal(&disk).starts_with(&name(1)));
+}
+
+#[test]
+fn a_last_segment_that_is_cut_short_anywhere_is_reported() {
+    // The large entry runs over the segment's allocation.
+    for payload_bytes in [300, 2 * OPTIONS.segment_bytes as usize] {
+        let (disk, wal) = new_log();
+        append_synced(&wal, 0..2);
+        wal.append(GROUP, [Entry { payload: vec![1; payload_bytes].into(), ..entry(2) }]);
+        wal.sync().unwrap();
+        let Place { offset, len, .. } = place(&wal, 2);
+        for size in (0..OPTIONS.segment_bytes.max(offset + len)).rev() {
+            file(&disk, 1).resize(size.into()).unwrap();
+            assert!(refusal(&disk).starts_with(&format!("{} is damaged", name(1))));
+        }
+    }
+}
+
+#[test]
+fn damage_that_takes_all_later_markers_with_it_is_reported_below_the_watermark() {
+    let step = segment::WATERMARK_STEP_BYTES;
+    let (disk, options) =
+        (Arc::new(MemoryDisk::default()), Options { segment_bytes: 4 * step, ..OPTIONS });
+    Wal::create(&*disk, options).unwrap();
+    let wal = Wal::open(disk.clone(), options).unwrap();
+    for index in 0..600 {
+        wal.append(GROUP, [Entry { id: LogId { term: 1, index }, ..entry(0) }]);
+        wal.sync().unwrap();
+    }
+    let end = place(&wal, 599).offset;
+    for (filler, from) in [(0, 100), (0, end - step), (0xa5, end - step)] {
+        let disk = Arc::new(disk.crash(|| true));
+        file(&disk, 1).write_at(from.into(), &vec![filler; (4 * step - from) as usize]).unwrap();
+        assert!(refusal(&disk).starts_with(&format!("{} is damaged: bad bytes", name(1))));
+    }
+}
+
+#[test]
+fn a_torn_watermark_is_no_damage() {
+    let (disk, wal) = new_log();
+    append_synced(&wal, 0..2);
+    file(&disk, 1).write_at(segment::WATERMARK_OFFSET.into(), &[0xff, 0xff]).unwrap();
+    assert_holds(&Wal::open(disk, OPTIONS).unwrap(), 0..2);
+}
+
+#[test]
+fn a_start_that_would_free_a_needed_segment_is_refused() {
+    for (entries, segment) in [(0, 2), (7, 2), (7, u64::MAX)] {
+        let (disk, wal) = new_log();
+        append_synced(&wal, 0..entries);
+        wal.state.lock().log(Record::Start { segment }, &[]);
+        wal.sync().unwrap();
+        assert!(refusal(&disk).ends_with("but needs segment 1"));
+    }
 }
 
 #[test]

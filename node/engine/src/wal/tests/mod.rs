@@ -58,7 +58,7 @@ fn after_a_failed_sync_nothing_more_is_acknowledged() {
     wal.append(GROUP, [entry(0)]);
     disk.fail_after(1);
     let failure = wal.sync().unwrap_err().to_string();
-    assert!(failure.contains("00001.log") && failure.contains("at offset 49"), "{failure}");
+    assert!(failure.contains("00001.log") && failure.contains("at offset 61"), "{failure}");
 
     disk.fail_after(u32::MAX);
     wal.append(GROUP, [entry(1)]);
