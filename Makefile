@@ -12,9 +12,13 @@ SYSTEM_PYTEST := PATH="$$PATH:$(SYSTEM_TOOLS)/usr/bin" $(TOOLS)/bin/python -m py
 
 SOAK_SECONDS ?= 1800
 SOAK_NODES ?= 5
+SOAK_TEST := test_fault_run.py::test_no_acknowledged_commit_is_lost_doubled_or_reordered
 
-.PHONY: help demo test test-rust test-python test-system soak system-tools bench wheel
-.PHONY: lint lint-rust lint-python lint-shell
+FUZZ_TOOLS ?= $(CACHE)/cargo-fuzz
+FUZZ_SECONDS ?= 90
+
+.PHONY: help demo test test-rust test-python test-system soak system-tools fuzz bench wheel
+.PHONY: lint lint-rust lint-go lint-python lint-shell
 # The tests have deadlines, which a build running beside them would make them miss.
 .NOTPARALLEL:
 
@@ -40,17 +44,32 @@ test-system: system-tools wheel ## Test partitions, full disks and monitoring, a
 	$(SYSTEM_PYTEST) tests/system --numprocesses 3 --dist loadgroup
 
 soak: system-tools wheel ## Run random faults on real processes for SOAK_SECONDS, as root
-	$(SYSTEM_PYTEST) tests/system/test_fault_run.py::test_no_acknowledged_commit_is_lost_doubled_or_reordered \
-		--capture no --fault-seconds $(SOAK_SECONDS) --fault-nodes $(SOAK_NODES) $(SEED:%=--fault-seed %)
+	$(SYSTEM_PYTEST) tests/system/$(SOAK_TEST) --capture no \
+		--fault-seconds $(SOAK_SECONDS) --fault-nodes $(SOAK_NODES) $(SEED:%=--fault-seed %)
 
 system-tools:
 	.ci/install-system-tools $(SYSTEM_TOOLS)
 
-lint: lint-rust lint-shell lint-python ## Check formatting, lints and types
+# Without a sanitizer, which would need a nightly toolchain.
+fuzz: $(FUZZ_TOOLS)/bin/cargo-fuzz ## Fuzz the log reader and request decoding, each for FUZZ_SECONDS
+	cp Cargo.lock fuzz/
+	for target in $$($< fuzz list); do \
+		CARGO_TARGET_DIR=$(CACHE)/fuzz $< fuzz run --dev --sanitizer none $$target -- \
+			-max_total_time=$(FUZZ_SECONDS) -max_len=20000 || exit; \
+	done
+
+$(FUZZ_TOOLS)/bin/cargo-fuzz:
+	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(FUZZ_TOOLS)
+
+lint: lint-rust lint-go lint-shell lint-python ## Check formatting, lints and types
 
 lint-rust:
 	cargo fmt --all --check
+	rustfmt --check --edition 2024 fuzz/src/lib.rs fuzz/targets/*.rs
 	cargo clippy --workspace --all-targets --locked -- -D warnings
+
+lint-go:
+	cd node/harness/porcupine && test -z "$$(gofmt -l . | tee /dev/stderr)" && go vet .
 
 lint-shell: $(TOOLS)/.installed
 	$(TOOLS)/bin/shellcheck .ci/*

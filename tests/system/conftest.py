@@ -11,7 +11,7 @@ from namespaces import leave_the_machine  # noqa: E402
 
 def pytest_addoption(parser):
     add = parser.getgroup("the random fault run").addoption
-    add("--fault-seconds", type=float, default=20, help="how long the faults go on")
+    add("--fault-seconds", type=int, default=20, help="how long the faults go on")
     add("--fault-seed", type=int, default=random.randrange(10**6), help="picks the faults")
     add("--fault-nodes", type=int, default=3, choices=[3, 5], help="the size of the cluster")
 

@@ -37,7 +37,7 @@ class Faults:
                 nodes = self.random.sample(self.cluster.nodes, len(self.cluster.nodes))
                 few = self.random.randint(1, len(nodes) // 2)
                 clock = time.strftime("%H:%M:%S", time.gmtime())
-                print(f"{clock} {name} for {seconds} s: {nodes[:few]} of {nodes}")
+                print(f"{clock} {name} for {seconds} s: minority {nodes[:few]}, rest {nodes[few:]}")
                 stack.enter_context(fault(nodes[:few], nodes[few:]))
                 self.tally[name] += 1
             time.sleep(seconds)
