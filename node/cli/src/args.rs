@@ -42,6 +42,14 @@ pub enum Command {
     /// List or decide prepared transactions
     #[command(subcommand)]
     Xa(Xa),
+    /// Write one snapshot of the cluster to a folder or to S3
+    Backup(crate::archive::BackupArgs),
+    /// Load a backup into an empty cluster
+    Restore(crate::archive::RestoreArgs),
+    /// Write one snapshot of the cluster as JSON Lines
+    Export(crate::archive::ExportArgs),
+    /// Load JSON Lines or two-column CSV; of several rows with one key, the last wins
+    Import(crate::archive::ImportArgs),
 }
 
 #[derive(Args)]

@@ -1,5 +1,6 @@
 //! The `troth` command. It is a library so that the Python package can offer it too.
 
+mod archive;
 mod args;
 mod dev;
 mod keys;
@@ -61,5 +62,9 @@ async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
         Command::Scan(args) => keys::scan(args).await,
         Command::Txn(command) => transactions::txn(command).await,
         Command::Xa(command) => transactions::xa(command).await,
+        Command::Backup(args) => archive::backup(args).await,
+        Command::Restore(args) => archive::restore(args).await,
+        Command::Export(args) => archive::export(args).await,
+        Command::Import(args) => archive::import(args).await,
     }
 }
