@@ -2,11 +2,13 @@
 //!
 //! The binary under test is built with failpoints. `TROTH_BINARY` names another such build.
 
+mod archive;
 mod audit;
 mod catch_up;
 mod client_death;
 mod command;
 mod contention;
+mod damage;
 mod failover;
 mod gateway_death;
 mod http;
