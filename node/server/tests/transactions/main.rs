@@ -8,6 +8,7 @@ mod connection;
 mod contention;
 mod crashes;
 mod database;
+mod hostile;
 mod limits;
 mod repeats;
 mod retention;
