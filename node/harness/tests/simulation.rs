@@ -1,5 +1,7 @@
 //! A fixed set of seeds, and proof that they could have failed.
 
+mod porcupine;
+
 use std::ops::Range;
 
 use troth_harness::sim;

@@ -20,8 +20,8 @@ use troth_server::{Bug, Contents};
 
 use self::faults::Fault;
 use self::world::World;
-use crate::history::Outcome;
-use crate::workload::Workload;
+use crate::history::{History, Outcome};
+use crate::workload::{Mix, Workload};
 
 const FAULTY_MS: u64 = 10_000;
 /// For every lease, silence and sweep to have had its time, twice over.
@@ -39,6 +39,15 @@ pub struct Summary {
 
 /// Runs one seed, with `bug` planted in every node. An error is a broken promise.
 pub fn run(seed: u64, bug: Option<Bug>) -> Result<Summary> {
+    simulate(seed, bug, Mix::Everything).map(|(summary, _)| summary)
+}
+
+/// Runs only strictly serializable transactions, and leaves the judging of them to the caller.
+pub fn strict_history(seed: u64, bug: Option<Bug>) -> Result<History> {
+    simulate(seed, bug, Mix::Strict).map(|(_, history)| history)
+}
+
+fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)> {
     Bug::plant(bug);
     let mut world = World::new(seed);
     let admin = world.connect()?;
@@ -49,7 +58,7 @@ pub fn run(seed: u64, bug: Option<Bug>) -> Result<Summary> {
         async move { Ok(founder.init(None, Workload::split_at()).await?) },
     )?;
 
-    let workload = world.clients.0.block_on(async { Arc::new(Workload::new()) });
+    let workload = world.clients.0.block_on(async { Arc::new(Workload::new(mix)) });
     let mut clients = Vec::new();
     for _ in 0..world.random.usize(2..9) {
         let timeout = Duration::from_millis([400, 2_000, 10_000][world.random.usize(..3)]);
@@ -85,12 +94,13 @@ pub fn run(seed: u64, bug: Option<Bug>) -> Result<Summary> {
     (&history, world.now_ms, world.network.frames_delivered).hash(&mut digest);
     let committed =
         history.txns.iter().filter(|txn| matches!(txn.outcome, Outcome::Committed(_))).count();
-    Ok(Summary {
+    let summary = Summary {
         committed,
         not_committed: history.txns.len() - committed,
         faults,
         digest: digest.finish(),
-    })
+    };
+    Ok((summary, history))
 }
 
 /// With the faults and the clients gone, no lock or staged write may stay, and replicas must agree.

@@ -8,7 +8,7 @@ use troth_client::{Client, Code, Error, Options};
 
 use super::lists::decode;
 use super::scripts::{BULK_KEY, COUNTER, check_bulk};
-use super::{KEYS_A_SHARD, SHARDS, Workload, is_expected, name};
+use super::{KEYS_A_SHARD, Mix, SHARDS, Workload, is_expected, name};
 use crate::checker;
 use crate::history::{History, Outcome, Time};
 
@@ -63,7 +63,10 @@ impl Workload {
             "adds returned {sums:?}"
         );
         let history = History { txns: log.txns, lists };
-        checker::check(&history, &log.attempted).map(|()| history)
+        if self.mix == Mix::Everything {
+            checker::check(&history, &log.attempted)?;
+        }
+        Ok(history)
     }
 }
 

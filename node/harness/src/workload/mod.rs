@@ -26,7 +26,17 @@ const TXNS_A_KEY: u64 = 40;
 /// Events in one millisecond are told apart by a count below this.
 const TIME_A_MS: Time = 1_000_000;
 
+/// Which kinds of transaction the clients run.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mix {
+    Everything,
+    /// Those that are one strictly serializable step on the lists. The audit leaves their history
+    /// unchecked, so that another checker gets to see a bad one too.
+    Strict,
+}
+
 pub struct Workload {
+    mix: Mix,
     began: Instant,
     serial: AtomicU64,
     is_stopping: AtomicBool,
@@ -48,8 +58,9 @@ fn name(key: ListKey) -> Bytes {
 }
 
 impl Workload {
-    pub fn new() -> Self {
+    pub fn new(mix: Mix) -> Self {
         Self {
+            mix,
             began: Instant::now(),
             serial: AtomicU64::new(1),
             is_stopping: AtomicBool::new(false),

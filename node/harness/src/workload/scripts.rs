@@ -9,7 +9,7 @@ use tokio::time::sleep;
 use troth_client::{Client, Code, Isolation, KeyRange, Lock, Options, Scan, Transaction};
 
 use super::lists::{Lists, decode};
-use super::{KEYS_A_SHARD, SHARDS, TIME_A_MS, Workload, name};
+use super::{KEYS_A_SHARD, Mix, SHARDS, TIME_A_MS, Workload, name};
 use crate::history::{ListKey, Moment, Outcome, Read, Txn};
 
 pub const COUNTER: &str = "counter";
@@ -43,16 +43,21 @@ impl<'a> Script<'a> {
 
     pub async fn run(&mut self) -> Result<bool> {
         match self.random.u8(..100) {
-            0..1 => self.replace_bulk().await,
-            1..20 => self.snapshot().await,
+            0 if !self.is_strict() => self.replace_bulk().await,
+            0..20 => self.snapshot().await,
             20..28 => self.get().await,
-            28..36 => self.count().await,
+            28..36 if !self.is_strict() => self.count().await,
             _ => self.mixed().await,
         }
     }
 
+    fn is_strict(&self) -> bool {
+        self.workload.mix == Mix::Strict
+    }
+
     fn begin(&mut self, kind: &str) -> Result<Transaction> {
-        let (isolation, optimistic) = match self.random.u8(..10) {
+        let (isolation, optimistic) = match self.random.u8(..if self.is_strict() { 6 } else { 10 })
+        {
             0..4 => (Isolation::Serializable, false),
             4..6 => (Isolation::Serializable, true),
             6..8 => (Isolation::RepeatableRead, false),
@@ -167,7 +172,8 @@ impl<'a> Script<'a> {
     }
 
     fn staleness(&mut self, kind: &str) -> Option<Duration> {
-        let stale_ms = (self.random.u8(..3) == 0).then(|| self.random.u64(100..3_000));
+        let is_stale = !self.is_strict() && self.random.u8(..3) == 0;
+        let stale_ms = is_stale.then(|| self.random.u64(100..3_000));
         self.record.label = format!("{kind}, stale {stale_ms:?}");
         // Each machine's clock may be a step ahead of another's.
         self.record.began =
