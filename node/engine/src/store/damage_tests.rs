@@ -91,8 +91,8 @@ impl Sample {
         let written = blocks.filter(|(block, _)| block.iter().any(|&byte| byte != 0));
         let verdicts = written.filter_map(|(_, offset)| {
             let detail = self.verdict(|file| harm(&mut file[offset..][..BLOCK], offset))?;
-            let named = detail.split([' ', ',']).filter_map(|word| word.parse::<usize>().ok());
-            assert!(named.into_iter().any(|at| at / BLOCK == offset / BLOCK), "{offset}: {detail}");
+            let mut named = detail.split([' ', ',']).filter_map(|word| word.parse::<usize>().ok());
+            assert!(named.any(|at| at / BLOCK == offset / BLOCK), "{offset}: {detail}");
             Some(())
         });
         verdicts.count()
