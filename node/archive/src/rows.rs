@@ -70,10 +70,11 @@ fn read(input: &mut impl Read) -> io::Result<Row> {
     if key_length > KEY_BYTES || value_length > VALUE_BYTES {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "a row is too long"));
     }
-    let mut row = vec![0; key_length + value_length];
-    input.read_exact(&mut row)?;
-    let mut value = Bytes::from(row);
-    Ok((value.split_to(key_length), value))
+    // A transaction remembers keys, and one that shared a buffer would keep its value alive too.
+    let (mut key, mut value) = (vec![0; key_length], vec![0; value_length]);
+    input.read_exact(&mut key)?;
+    input.read_exact(&mut value)?;
+    Ok((key.into(), value.into()))
 }
 
 #[cfg(test)]
@@ -91,6 +92,12 @@ mod tests {
         assert_eq!(batch_sizes(4_001, 0), [2_000, 2_000, 1]);
         assert_eq!(batch_sizes(3, 300 << 10), [2, 1]);
         assert_eq!(batch_sizes(2, VALUE_BYTES), [1, 1]);
+    }
+
+    #[test]
+    fn a_key_does_not_keep_its_value_in_memory() {
+        let (key, _value) = read(&mut &b"\x01\0\0\0\x01\0\0\0kv"[..]).unwrap();
+        assert!(key.is_unique());
     }
 
     #[test]

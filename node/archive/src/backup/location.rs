@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
@@ -12,7 +13,11 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Setting}
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectStore, ObjectStoreExt, PutMode};
+use object_store::{BackoffConfig, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+
+/// Together they keep a brief outage of S3 from ending hours of work.
+const RETRIES: usize = 10;
+const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// The place of one backup.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -108,7 +113,9 @@ fn connect(builder: AmazonS3Builder) -> Result<AmazonS3> {
     // It fails only if a provider is there already.
     #[expect(deprecated, reason = "ring is the one provider that needs only a C compiler")]
     let _ = rustls::crypto::ring::default_provider().install_default();
-    Ok(builder.with_allow_http(is_plain).build()?)
+    let backoff = BackoffConfig { init_backoff: SHORTEST_PAUSE, ..BackoffConfig::default() };
+    let retry = RetryConfig { backoff, max_retries: RETRIES, ..RetryConfig::default() };
+    Ok(builder.with_allow_http(is_plain).with_retry(retry).build()?)
 }
 
 /// The files at a [`Location`]. Each appears whole and durable, or not at all.

@@ -17,6 +17,7 @@ use crate::snapshot::Snapshot;
 use crate::{Progress, Step, Totals};
 
 const BATCHES_AT_ONCE: usize = 4;
+const UNFINISHED: &str = "it stopped part-way, and goes on if it is run again";
 
 /// How a restore came to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,7 +46,6 @@ impl Backup {
         };
         let (parts_done, restored) = client.run(Options::default(), claim).await?;
 
-        const UNFINISHED: &str = "it stopped part-way, and goes on if it is run again";
         self.load(client, parts_done, progress).await.context(UNFINISHED)?;
         ensure!(
             self.matches(client, progress).await.context(UNFINISHED)?,

@@ -121,3 +121,13 @@ async fn a_manifest_that_is_sent_twice_keeps_its_parts() {
     backup.publish().await.unwrap();
     verify(&folder).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_backup_of_version_1_stays_readable() {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/version-1");
+    let backup = Backup::open(&Location::Folder(folder)).await.unwrap();
+    backup.verify(&()).await.unwrap();
+    let encoded = backup.read(&backup.manifest.parts[0]).await.unwrap();
+    let rows: Vec<_> = rows::batches(&encoded[..]).flat_map(Result::unwrap).collect();
+    assert_eq!(rows, [("alice".into(), "100".into()), (b"z\xff"[..].into(), "".into())]);
+}

@@ -58,7 +58,7 @@ pub struct ImportOptions {
 pub struct Import {
     spool: File,
     totals: Totals,
-    remark: Option<String>,
+    remarks: Vec<String>,
 }
 
 impl Import {
@@ -67,12 +67,12 @@ impl Import {
         let mut lines = Lines::new(input, options.encoding.as_deref())?;
         let file = BufWriter::new(tempfile::tempfile().with_context(cannot_spool)?);
         let mut spool = Spool { file, totals: Totals::default() };
-        let remark = match options.format.map_or_else(|| format_of(&mut lines), Ok)? {
-            Format::JsonLines => json_lines::read(lines, &mut spool).map(|()| None)?,
+        let remarks = match options.format.map_or_else(|| format_of(&mut lines), Ok)? {
+            Format::JsonLines => json_lines::read(lines, &mut spool).map(|()| Vec::new())?,
             Format::Csv => csv::read(lines, &options.csv, &mut spool)?,
         };
         let file = spool.file.into_inner().with_context(cannot_spool)?;
-        Ok(Self { spool: file, totals: spool.totals, remark })
+        Ok(Self { spool: file, totals: spool.totals, remarks })
     }
 
     /// The rows that were read. A key that is repeated counts each time.
@@ -81,15 +81,15 @@ impl Import {
     }
 
     /// What the user should know about how the file was understood.
-    pub fn remark(&self) -> Option<&str> {
-        self.remark.as_deref()
+    pub fn remarks(&self) -> &[String] {
+        &self.remarks
     }
 }
 
 fn format_of(lines: &mut Lines<'_>) -> Result<Format> {
     let first = lines.sample()?.iter().map(|line| line.content().trim()).find(|t| !t.is_empty());
-    let is_json = first.is_some_and(|text| text == "[" || text.starts_with("[{"))
-        || first.is_some_and(|text| text.starts_with('{'));
+    let is_json = first
+        .is_some_and(|text| text == "[" || text.strip_prefix('[').unwrap_or(text).starts_with('{'));
     Ok(if is_json { Format::JsonLines } else { Format::Csv })
 }
 

@@ -46,7 +46,7 @@ pub struct ImportArgs {
 pub async fn import(args: ImportArgs) -> Result<()> {
     let client = args.cluster.connect().await?;
     let import = check(&args).context("nothing was imported")?;
-    let (rows, remark) = (amount(import.totals(), "row"), import.remark().map(str::to_owned));
+    let (rows, remarks) = (amount(import.totals(), "row"), import.remarks().to_vec());
 
     if args.batches {
         import.write_in_batches(&client, &Bar::new()).await?;
@@ -60,15 +60,17 @@ pub async fn import(args: ImportArgs) -> Result<()> {
         import.write_in_batches(&client, &Bar::new()).await?;
     }
     print(format_args!("Imported {rows}."))?;
-    remark.map_or(Ok(()), print)
+    remarks.into_iter().try_for_each(print)
 }
 
 fn check(args: &ImportArgs) -> Result<Import> {
     let header = (args.header || args.no_header).then_some(args.header);
+    let is_tsv = args.file.extension().is_some_and(|name| name.eq_ignore_ascii_case("tsv"));
+    let delimiter = args.delimiter.or(is_tsv.then_some('\t'));
     let options = ImportOptions {
         format: args.format.or_else(|| Format::of_name(&args.file)),
         encoding: args.encoding.clone(),
-        csv: CsvOptions { delimiter: args.delimiter, header, spaces: args.spaces },
+        csv: CsvOptions { delimiter, header, spaces: args.spaces },
     };
     if args.file == Path::new(STANDARD_STREAM) {
         let bar = if io::stdin().is_terminal() { Bar::hidden() } else { Bar::new() };

@@ -12,10 +12,13 @@ pub fn take_declared(lines: &mut Lines<'_>) -> Result<Option<char>> {
     let declared = lines.sample()?.first().and_then(|line| {
         line.content().trim_matches('"').strip_prefix("sep=")?.parse::<char>().ok()
     });
-    Ok(declared.inspect(|_| drop(lines.next())))
+    if declared.is_some() {
+        lines.next();
+    }
+    Ok(declared)
 }
 
-/// The one candidate that gives two columns for longest.
+/// The one candidate that gives two columns at first, and then splits the most rows.
 pub fn sniff(sample: &[Line]) -> Result<char> {
     let fits = CANDIDATES.map(|delimiter| (fit(sample, delimiter), delimiter));
     let best = fits.iter().map(|(fit, _)| *fit).max().unwrap_or_default();
@@ -49,7 +52,8 @@ fn fit(sample: &[Line], delimiter: char) -> Fit {
         if record.fields.iter().all(|field| field.text.trim_matches(CANDIDATES).is_empty()) {
             continue;
         }
-        if record.fields.len() != 2 {
+        // Too many columns further down may be one bad row, which must not decide for a rival.
+        if record.fields.len() < 2 || (record.fields.len() > 2 && fit.rows == 0) {
             break;
         }
         fit.rows += 1;

@@ -37,18 +37,18 @@ pub enum Spaces {
     Trim,
 }
 
-/// Returns a remark for the user, if there is one.
+/// Returns remarks for the user.
 pub(super) fn read(
     mut lines: Lines<'_>,
     options: &CsvOptions,
     spool: &mut Spool,
-) -> Result<Option<String>> {
+) -> Result<Vec<String>> {
     let delimiter = match options.delimiter.or(delimiter::take_declared(&mut lines)?) {
         Some(delimiter) => delimiter,
         None => delimiter::sniff(lines.sample()?)?,
     };
     let mut next = record::next(&mut lines, delimiter)?;
-    let Some(first) = &next else { return Ok(None) };
+    let Some(first) = &next else { return Ok(Vec::new()) };
 
     let names = columns(first)?.map(|field| field.text.as_str());
     let is_reversed = is_named(names, REVERSED_HEADER);
@@ -63,6 +63,7 @@ pub(super) fn read(
     }
 
     let mut first_row: Option<FirstRow> = None;
+    let mut on_last_row = None;
     while let Some(record) = next {
         let line = record.line;
         let row = layout.row(columns(&record)?).with_context(|| format!("line {line}"))?;
@@ -74,15 +75,17 @@ pub(super) fn read(
                 if has_header { "" } else { "no-" }
             );
             match &mut first_row {
-                Some(first_row) => first_row.compare_with(row),
+                Some(first_row) => first_row.compare_with(line, row),
                 None if has_header => {}
                 None => first_row = Some(FirstRow::new(line, row)),
             }
         }
+        on_last_row = header::remark_on_total(line, row[0]);
         spool.add(line, row[0].as_bytes(), row[1].as_bytes())?;
         next = record::next(&mut lines, delimiter)?;
     }
-    first_row.map_or(Ok(None), FirstRow::judge)
+    let on_first_row = first_row.map_or(Ok(None), FirstRow::judge)?;
+    Ok(on_first_row.into_iter().chain(on_last_row).collect())
 }
 
 fn columns(Record { line, fields }: &Record) -> Result<[&Field; 2]> {
@@ -93,8 +96,8 @@ fn columns(Record { line, fields }: &Record) -> Result<[&Field; 2]> {
             Quoted(only.text.as_bytes())
         ),
         _ => bail!(
-            "line {line}: expected two columns, a key and a value, but found {}; a field that holds \
-             the delimiter needs quotes",
+            "line {line}: expected two columns, a key and a value, but found {}; a field that \
+             holds the delimiter needs quotes",
             fields.len()
         ),
     }

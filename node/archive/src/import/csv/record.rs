@@ -16,6 +16,12 @@ pub struct Field {
     pub is_quoted: bool,
 }
 
+impl Field {
+    fn is_blank(&self) -> bool {
+        if self.is_quoted { self.text.is_empty() } else { self.text.trim().is_empty() }
+    }
+}
+
 pub struct Record {
     /// Where it starts.
     pub line: u64,
@@ -30,7 +36,7 @@ pub fn next(
     while let Some(first) = lines.next().transpose()? {
         let line = first.number;
         let mut fields = split(first, lines, delimiter).with_context(|| format!("line {line}"))?;
-        if let Some(last) = fields.iter().rposition(|field| !field.text.trim().is_empty()) {
+        if let Some(last) = fields.iter().rposition(|field| !field.is_blank()) {
             fields.truncate(last.max(1) + 1);
             return Ok(Some(Record { line, fields }));
         }

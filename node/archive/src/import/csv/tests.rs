@@ -53,6 +53,7 @@ fn a_delimiter_is_chosen_only_if_no_other_fits() {
     assert_reads("a,5\" nail\n", &[("a", "5\" nail")]);
     assert_refused("a;1,5\nb;2,5\n", "both ',' and ';'", "--delimiter");
     assert_refused("a;1,5\n;\nb;2,5\n", "both ',' and ';'", "--delimiter");
+    assert_refused("a;1,5\nb;2,5;oops\n", "both ',' and ';'", "--delimiter");
     let semicolon = with(CsvOptions { delimiter: Some(';'), ..CsvOptions::default() });
     assert_rows("a;1,5\n", &semicolon, &[("a", "1,5")]);
 }
@@ -70,14 +71,21 @@ fn a_first_row_that_looks_like_a_header_must_be_declared() {
 }
 
 #[test]
-fn a_first_row_that_merely_could_be_a_header_is_remarked_on() {
-    let remark = |file: &str| {
-        let import = Import::check(file.as_bytes(), &ImportOptions::default()).unwrap();
-        import.remark().map(str::to_owned)
+fn a_row_that_merely_could_be_a_header_or_a_total_is_remarked_on() {
+    let remarks = |file: &str| {
+        Import::check(file.as_bytes(), &ImportOptions::default()).unwrap().remarks().join(" ")
     };
-    assert!(remark("apple,red\nlime,green\n").unwrap().starts_with("Line 1, \"apple\" and"));
-    assert_eq!(remark("alice,100\nbob,5\n"), None);
-    assert_eq!(remark("key,value\napple,red\n"), None);
+    assert!(remarks("apple,red\nlime,green\n").starts_with("Line 1, \"apple\" and"));
+    assert!(remarks("a,1\nb,2\nTotal,3\n").starts_with("Line 3, \"Total\""));
+    assert_eq!(remarks("alice,100\ntotal,5\nzoe,1\n"), "");
+    assert_eq!(remarks("key,value\napple,red\n"), "");
+}
+
+#[test]
+fn a_title_is_not_taken_for_a_key_with_an_empty_value() {
+    assert_refused("2024 report,\n,\na,1\n", "line 1: ", "may be a title");
+    assert_refused("Report,\nkey,value\na,1\n", "line 2: ", "looks like a header");
+    assert_reads("a,\nb,1\n\nc,2\n", &[("a", ""), ("b", "1"), ("c", "2")]);
 }
 
 #[test]
@@ -85,6 +93,7 @@ fn spaces_around_a_bare_field_must_be_declared() {
     assert_refused("a,1\nb, 2\n", "line 2: ", "--spaces");
     let spaces = |spaces| with(CsvOptions { spaces: Some(spaces), ..CsvOptions::default() });
     assert_rows("a , 1\nb,\" 2\"\n", &spaces(Spaces::Trim), &[("a", "1"), ("b", " 2")]);
+    assert_reads("\" \",\" \"\n", &[(" ", " ")]);
     assert_rows("a , 1\n", &spaces(Spaces::Keep), &[("a ", " 1")]);
 }
 

@@ -113,3 +113,23 @@ async fn an_import_starts_again_when_a_leader_dies_under_it() {
     running.finish().await.succeeds();
     assert_eq!(contents(&client).await.len(), 5_001);
 }
+
+#[tokio::test]
+async fn all_four_commands_show_progress_on_a_terminal() {
+    let (file, rig) = (Scratch::holding("rows.tsv", "a,b\t1\n"), Rig::one_node().await);
+    let client = rig.connect().await;
+    for (command, step) in [
+        ("import $1", "Checking"),
+        ("export $1.jsonl", "Reading"),
+        ("backup $1.backup", "Reading"),
+        ("restore $1.backup", "Checking"),
+    ] {
+        if command.starts_with("restore") {
+            clear(&client).await;
+        }
+        let script = format!(r#"TERM=xterm script -qec "$0 {command}" /dev/null"#);
+        let screen = shell(&rig, &script, &file.path).await.succeeds();
+        assert!(screen.contains(step), "{screen:?}");
+    }
+    assert_eq!(contents(&client).await, [("a,b".into(), "1".into())]);
+}
