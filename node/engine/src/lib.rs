@@ -24,7 +24,7 @@ pub mod wal;
 mod write_set;
 
 pub use error::{Error, Result};
-pub use ids::{GroupId, LogId, Timestamp, TxnId};
+pub use ids::{Epoch, GroupId, LogId, Timestamp, TxnId};
 pub use span::{Direction, Span, Target};
 pub use span_set::SpanSet;
 pub use write_set::{Points, Step, WriteSet};

@@ -76,6 +76,11 @@ impl Span {
         })
     }
 
+    /// The keys before `key`, and those from it on.
+    pub fn halves(&self, key: &Key) -> (Span, Span) {
+        (Span::new(self.start.clone(), key.clone()), Span { start: key.clone(), ..self.clone() })
+    }
+
     /// Cuts the span just past `key`, into what a walk in `direction` has passed and what is left.
     pub fn cut_past(&self, key: &[u8], direction: Direction) -> (Span, Option<Span>) {
         let cut = match direction {
@@ -161,6 +166,14 @@ impl Target {
         match self {
             Self::Key(key) => span.contains(key),
             Self::Range(range) => span.covers(range),
+        }
+    }
+
+    /// The part of this that lies in `span`.
+    pub fn within(&self, span: &Span) -> Option<Target> {
+        match self {
+            Self::Key(key) => span.contains(key).then(|| self.clone()),
+            Self::Range(range) => range.intersection(span).map(Self::from),
         }
     }
 

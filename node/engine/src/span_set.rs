@@ -22,6 +22,14 @@ fn size(span: &Span) -> usize {
 }
 
 impl SpanSet {
+    /// The part of the set that lies in `span`.
+    pub fn within(&self, span: &Span) -> Self {
+        let mut part = Self::default();
+        let parts = self.iter().filter_map(|member| member.intersection(span));
+        parts.for_each(|member| part.insert(&member.into()));
+        part
+    }
+
     /// About how much memory the set takes.
     pub fn bytes(&self) -> usize {
         self.bytes

@@ -111,6 +111,18 @@ impl WriteSet {
         (self.points, self.point_bytes, self.staged) = (Points::new(), 0, true);
     }
 
+    /// The writes that fall in `span`.
+    pub fn within(&self, span: &Span) -> Self {
+        let mut part = Self { staged: self.staged, undone: self.undone.clone(), ..Self::default() };
+        for (key, chain) in self.points.range::<[u8], _>(span.bounds()) {
+            chain.iter().for_each(|(step, value)| part.write(*step, key.clone(), value.clone()));
+        }
+        for (step, range) in &self.deleted_ranges {
+            part.deleted_ranges.extend(range.intersection(span).map(|range| (*step, range)));
+        }
+        part
+    }
+
     pub(crate) fn counts(&self, step: Step) -> bool {
         let after = self.undone.partition_point(|steps| steps.end <= step);
         self.undone.get(after).is_none_or(|steps| step < steps.start)

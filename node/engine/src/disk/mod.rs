@@ -6,6 +6,7 @@
 #[cfg(any(test, feature = "simulation"))]
 mod memory;
 mod os;
+mod reserve;
 mod sealed;
 #[cfg(test)]
 mod tests;
@@ -39,6 +40,28 @@ pub trait Disk: Debug + Send + Sync {
 
     /// The names of the files in `folder`, without the folder.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
+
+    /// How much room there is. By default there is no end to it.
+    fn space(&self) -> io::Result<Space> {
+        Ok(Space { size: 1 << 60, free: 1 << 60, reserved: 0 })
+    }
+
+    /// Tries to set aside `bytes` in all, for writes to fall back on when the disk is full.
+    fn reserve(&self, _bytes: u64) {}
+
+    /// The room that a file takes, which is less than its size if it has holes.
+    fn used_bytes(&self, name: &str) -> io::Result<u64> {
+        self.open(name)?.map_or(Ok(0), |file| file.size())
+    }
+}
+
+/// In bytes.
+#[derive(Clone, Copy, Debug)]
+pub struct Space {
+    pub size: u64,
+    pub free: u64,
+    /// Set aside for this folder, and not part of `free`.
+    pub reserved: u64,
 }
 
 pub trait File: Debug + Send + Sync {

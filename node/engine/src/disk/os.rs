@@ -3,17 +3,19 @@
 use std::fmt::Debug;
 use std::fs::{self, TryLockError};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::{Disk, File};
+use super::reserve::Reserve;
+use super::{Disk, File, Space};
 use crate::{Error, Result};
 
 #[derive(Debug)]
 pub struct OsDisk {
     root: PathBuf,
     lock: Arc<FolderLock>,
+    reserve: Arc<Reserve>,
 }
 
 /// Every open file shares in the lock, so that nothing can write once it is released.
@@ -26,6 +28,7 @@ struct FolderLock {
 #[derive(Debug)]
 struct OsFile {
     file: fs::File,
+    reserve: Arc<Reserve>,
     _lock: Arc<FolderLock>,
 }
 
@@ -34,20 +37,23 @@ impl OsDisk {
     /// dropped when the folder is free again.
     pub fn lock(root: &Path, witness: impl Debug + Send + Sync + 'static) -> Result<Self> {
         let root = std::path::absolute(root).map_err(|cause| Error::io(root, cause))?;
-        let file =
-            create_folder(&root).and_then(|()| options().create(true).open(root.join("lock")));
-        let file = file.map_err(|cause| Error::io(&root, cause))?;
+        let open = |name| {
+            let file =
+                create_folder(&root).and_then(|()| options().create(true).open(root.join(name)));
+            file.map_err(|cause| Error::io(&root, cause))
+        };
+        let file = open("lock")?;
         match file.try_lock() {
-            Ok(()) => {
-                Ok(Self { root, lock: Arc::new(FolderLock { file, _witness: Box::new(witness) }) })
-            }
-            Err(TryLockError::WouldBlock) => Err(Error::InUse { path: root }),
-            Err(TryLockError::Error(cause)) => Err(Error::io(root, cause)),
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse { path: root }),
+            Err(TryLockError::Error(cause)) => return Err(Error::io(root, cause)),
         }
+        let lock = Arc::new(FolderLock { file, _witness: Box::new(witness) });
+        Ok(Self { reserve: Arc::new(Reserve::new(open("reserve")?)), root, lock })
     }
 
     fn adopt(&self, file: fs::File) -> Arc<dyn File> {
-        Arc::new(OsFile { file, _lock: self.lock.clone() })
+        Arc::new(OsFile { file, reserve: self.reserve.clone(), _lock: self.lock.clone() })
     }
 }
 
@@ -93,11 +99,11 @@ impl Disk for OsDisk {
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let path = self.path(name);
         path.parent().map_or(Ok(()), create_folder)?;
-        Ok(self.adopt(options().create(true).truncate(true).open(path)?))
+        Ok(self.adopt(self.reserve.back(|| options().create(true).truncate(true).open(&path))?))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path(from), self.path(to))?;
+        self.reserve.back(|| fs::rename(self.path(from), self.path(to)))?;
         sync_folder_of(&self.path(to))
     }
 
@@ -112,6 +118,22 @@ impl Disk for OsDisk {
             files => files?.map(|file| Ok(file?.file_name().to_string_lossy().into())).collect(),
         }
     }
+
+    fn space(&self) -> io::Result<Space> {
+        let blocks = rustix::fs::fstatvfs(&self.lock.file)?;
+        let (size, free) = (blocks.f_blocks * blocks.f_frsize, blocks.f_bavail * blocks.f_frsize);
+        // Some file systems give no figures.
+        let (size, free) = if size == 0 { (1 << 60, 1 << 60) } else { (size, free) };
+        Ok(Space { size, free, reserved: self.reserve.bytes()? })
+    }
+
+    fn reserve(&self, bytes: u64) {
+        self.reserve.resize(bytes);
+    }
+
+    fn used_bytes(&self, name: &str) -> io::Result<u64> {
+        Ok(fs::metadata(self.path(name))?.blocks() * 512)
+    }
 }
 
 impl File for OsFile {
@@ -120,7 +142,7 @@ impl File for OsFile {
     }
 
     fn resize(&self, size: u64) -> io::Result<()> {
-        self.file.set_len(size)
+        self.reserve.back(|| self.file.set_len(size))
     }
 
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
@@ -128,7 +150,7 @@ impl File for OsFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        self.reserve.back(|| self.file.write_all_at(bytes, offset))
     }
 
     fn sync(&self) -> io::Result<()> {

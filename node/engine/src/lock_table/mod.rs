@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use self::granted::Granted;
 use crate::deadlock::{Cycle, Wait};
-use crate::{Target, TxnId};
+use crate::{Span, Target, TxnId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Mode {
@@ -40,6 +40,12 @@ pub struct Claim {
 }
 
 impl Claim {
+    /// The parts of `claims` that lie in `span`.
+    pub fn all_within(claims: &[Claim], span: &Span) -> Vec<Claim> {
+        let part = |claim: &Claim| Some(Claim { target: claim.target.within(span)?, ..*claim });
+        claims.iter().filter_map(part).collect()
+    }
+
     fn conflicts_with(&self, other: &Claim) -> bool {
         self.mode.conflicts_with(other.mode) && self.target.overlaps(&other.target)
     }
@@ -125,13 +131,25 @@ impl LockTable {
         self.granted.blockers(&Claim { target, mode: Mode::Shared }).collect()
     }
 
+    pub fn queue_len(&self) -> usize {
+        self.queue.len()
+    }
+
     /// The edges of the wait-for graph.
     pub fn waits(&self) -> Vec<Wait> {
-        (0..self.queue.len()).map(|position| self.wait_at(position)).collect()
+        let is_key = |waiter: &&Waiter| matches!(waiter.claim.target, Target::Key(_));
+        let keys_ahead = self.queue.iter().take_while(is_key).count();
+        let waits = self.queue.iter().enumerate().map(|(position, waiter)| {
+            // A writer subsumes all who wait for its key, so a long queue need not be searched.
+            let has_no_rival = position < keys_ahead && waiter.claim.mode == Mode::Exclusive;
+            self.wait_at(waiter, if has_no_rival { 0 } else { position })
+        });
+        waits.collect()
     }
 
     pub fn wait_of(&self, txn: TxnId) -> Option<Wait> {
-        Some(self.wait_at(self.queue.iter().position(|waiter| waiter.txn == txn)?))
+        let position = self.queue.iter().position(|waiter| waiter.txn == txn)?;
+        Some(self.wait_at(&self.queue[position], position))
     }
 
     /// A deadlock within this table that `txn`, the last to join the queue, is part of.
@@ -155,8 +173,8 @@ impl LockTable {
 
     /// Leaves out a rival whose claim is subsumed. Whoever blocks that one blocks this waiter too,
     /// so no cycle is missed, and a long queue for one key does not make a dense graph.
-    fn wait_at(&self, position: usize) -> Wait {
-        let waiter @ Waiter { txn, first_attempt, claim, .. } = &self.queue[position];
+    fn wait_at(&self, waiter: &Waiter, position: usize) -> Wait {
+        let Waiter { txn, first_attempt, claim, .. } = waiter;
         let rivals =
             self.rivals_ahead(waiter, position).filter(|rival| !claim.subsumes(&rival.claim));
         let blockers = self.granted.blockers(claim).chain(rivals.map(|rival| rival.txn));

@@ -73,7 +73,8 @@ impl Shard {
         let points = std::mem::take(&mut work.writes.points);
         if work.writes.staged {
             self.active.stage(txn, points);
-            self.state.draining.insert(txn, Draining { at, work, rest: Span::default() });
+            let rest = self.state.span.clone();
+            self.state.draining.insert(txn, Draining { at, work, rest });
             return Ok(());
         }
         self.active.staged.remove(&txn);

@@ -19,6 +19,7 @@ mod apply;
 mod command;
 mod memtable;
 mod read;
+mod split;
 #[cfg(test)]
 mod tests;
 
@@ -31,8 +32,9 @@ use serde::{Deserialize, Serialize};
 pub use self::command::{Command, Decider, Effect, Floors, Prepared, Standing, Work};
 pub(crate) use self::memtable::{Memtable, RangeDelete};
 pub use self::read::{Budget, Change, Page, Reader, SnapshotTooOld};
+pub use self::split::Split;
 use crate::store::Checkpoint;
-use crate::{LogId, Result, Span, Timestamp, TxnId};
+use crate::{Epoch, LogId, Result, Span, Timestamp, TxnId};
 
 pub struct Shard {
     state: State,
@@ -45,6 +47,9 @@ pub struct Shard {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct State {
     pub applied: Option<LogId>,
+    pub epoch: Epoch,
+    /// The keys that splits have left to this shard. Others may share the tables that hold them.
+    pub span: Span,
     /// The members of the Raft group, as the server encodes them.
     pub membership: Bytes,
     /// Reads below this are refused, since the versions that they need may be gone.

@@ -1,13 +1,12 @@
 //! Reading one replica's checkpoint.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
 
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable};
+use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::tables::{self, HEADERS, Header, Kind, Raw, numbered, unnumbered};
+use super::tables::{self, Generation, HEADERS, Header, Kind, Raw, numbered, unnumbered};
 use super::{Attempt, Fault, Store, decode, locate};
 use crate::shard::{RangeDelete, Standing, State};
 use crate::{Direction, GroupId, Key, Result, Span, Step, Timestamp, TxnId, Value};
@@ -27,6 +26,8 @@ struct View {
     history: Table,
     garbage: Table,
     outcomes: Table,
+    /// Each with the last transaction in it.
+    inherited: Vec<(Table, TxnId)>,
     staged: BTreeMap<TxnId, Table>,
 }
 
@@ -37,7 +38,13 @@ impl Checkpoint {
             let headers = txn.open_table(HEADERS)?;
             let header = headers.get(&tables::header_key(group)[..])?.ok_or(Fault::Undecodable)?;
             let header: Header = decode(header.value())?;
-            let open = |kind: Kind| kind.define(header.generation, |table| txn.open_table(table));
+            let open_in = |kind: Kind, generation: Generation| {
+                txn.open_table(TableDefinition::new(&kind.name(generation)))
+            };
+            let open = |kind| open_in(kind, header.generation);
+            let inherited = header.inherited.iter();
+            let inherited =
+                inherited.map(|&(table, last)| Ok((open_in(Kind::Outcomes, table)?, last)));
             let staged = header.staged.iter().map(|&id| Ok((id, open(Kind::Staged(id))?)));
             Ok(Self(Arc::new(View {
                 path: store.path.clone(),
@@ -45,7 +52,8 @@ impl Checkpoint {
                 newest: open(Kind::Newest)?,
                 history: open(Kind::History)?,
                 garbage: open(Kind::Garbage)?,
-                outcomes: open(Kind::Outcomes)?,
+                outcomes: open_in(Kind::Outcomes, header.outcomes)?,
+                inherited: inherited.collect::<Attempt<_>>()?,
                 staged: staged.collect::<Attempt<_>>()?,
                 header,
             })))
@@ -60,15 +68,34 @@ impl Checkpoint {
         &self.0.header.state
     }
 
+    /// About how much the newest keys and values come to.
+    pub fn bytes(&self) -> u64 {
+        self.0.header.bytes
+    }
+
+    pub fn is_condemned(&self) -> bool {
+        self.0.header.is_condemned
+    }
+
     pub(super) fn header(&self) -> &Header {
         &self.0.header
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = (Kind, &Table)> {
-        let View { newest, history, garbage, outcomes, staged, .. } = &*self.0;
+        let View { newest, history, garbage, outcomes, inherited, staged, .. } = &*self.0;
+        let inherited = inherited.iter().map(|(table, _)| (Kind::Outcomes, table));
         let kinds = [Kind::Newest, Kind::History, Kind::Garbage, Kind::Outcomes];
         let staged = staged.iter().map(|(&txn, table)| (Kind::Staged(txn), table));
-        kinds.into_iter().zip([newest, history, garbage, outcomes]).chain(staged)
+        kinds.into_iter().zip([newest, history, garbage, outcomes]).chain(inherited).chain(staged)
+    }
+
+    pub(super) fn newest_table(&self) -> &Table {
+        &self.0.newest
+    }
+
+    /// The last transaction in the table that new outcomes go to.
+    pub(super) fn last_outcome(&self) -> Attempt<Option<TxnId>> {
+        Ok(self.0.outcomes.last()?.and_then(|(txn, _)| TxnId::from_bytes(txn.value())))
     }
 
     pub(super) fn attempt<T>(&self, attempt: impl FnOnce() -> Attempt<T>) -> Result<T> {
@@ -108,8 +135,14 @@ impl Checkpoint {
     }
 
     pub(crate) fn outcome(&self, txn: TxnId) -> Result<Option<Standing>> {
+        let inherited = self.0.inherited.iter().filter(|(_, last)| txn <= *last);
         self.attempt(|| {
-            self.0.outcomes.get(txn.as_bytes())?.map(|row| decode(row.value())).transpose()
+            for table in inherited.map(|(table, _)| table).chain([&self.0.outcomes]) {
+                if let Some(row) = table.get(txn.as_bytes())? {
+                    return decode(row.value()).map(Some);
+                }
+            }
+            Ok(None)
         })
     }
 
@@ -121,11 +154,7 @@ impl Checkpoint {
         direction: Direction,
     ) -> Result<Box<dyn Iterator<Item = Result<Key>> + '_>> {
         let Some(table) = self.0.staged.get(&txn) else { return Ok(Box::new(std::iter::empty())) };
-        let (start, end) = span.bounds();
-        let (start, end) = (start.map(|key| numbered(key, 0)), end.map(|key| numbered(key, 0)));
-        let bounds: (Bound<&[u8]>, Bound<&[u8]>) =
-            (start.as_ref().map(Vec::as_slice), end.as_ref().map(Vec::as_slice));
-        let rows = self.attempt(|| Ok(table.range(bounds)?))?;
+        let rows = self.attempt(|| Ok(table.range(Kind::Staged(txn).rows_of(span).bounds())?))?;
         Ok(direction.walk(rows.map(|row| self.attempt(|| Ok(unnumbered(row?.0.value())?.0)))))
     }
 
@@ -158,6 +187,7 @@ impl Checkpoint {
         };
         Ok(self.range_deletes().iter().any(|delete| delete.at <= live.purge_floor)
             || self.0.staged.keys().any(|&txn| !live.is_unfinished(txn))
+            || self.0.inherited.iter().any(|(_, last)| last.began() < live.floors.forget)
             || starts_below(&self.0.garbage, live.purge_floor.next())?
             || starts_below(&self.0.outcomes, live.floors.forget)?)
     }

@@ -8,6 +8,9 @@ mod checkpoint;
 #[cfg(test)]
 mod damage_tests;
 mod purge;
+mod split;
+#[cfg(test)]
+mod split_tests;
 mod tables;
 #[cfg(test)]
 mod tests;
@@ -17,26 +20,28 @@ mod write;
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use redb::{ReadableDatabase, ReadableTable, TableHandle, WriteTransaction};
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata, TableHandle, WriteTransaction};
 
 pub use self::checkpoint::Checkpoint;
-use self::tables::{Generation, HEADERS, Header, Tables};
+use self::tables::{Generation, HEADERS, Header};
 pub use self::transfer::{Chunk, Cursor, Incoming};
 use crate::codec::{self, Undecodable};
 use crate::disk::{Disk, create_whole};
 use crate::{Error, GroupId, Result};
 
-const NAME: &str = "store";
+/// The name of the store's file.
+pub const NAME: &str = "store";
 
 pub struct Store {
     db: redb::Database,
     path: Arc<Path>,
     next_generation: AtomicU64,
-    /// The tables of snapshots that were given up half-way. The next commit drops them.
-    abandoned: Mutex<BTreeSet<Generation>>,
+    /// The tables of snapshots on their way in, which no header names yet.
+    arriving: Mutex<BTreeSet<Generation>>,
+    has_backlog: AtomicBool,
 }
 
 /// A failure that does not yet know which file it is about.
@@ -88,31 +93,77 @@ impl Store {
         let file = file.ok_or_else(|| Error::damaged(&path, "it is missing"))?;
         backend::check_header(&path, &*file)?;
         let db = locate(&path, || backend::open(file, cache_bytes))?;
-        let store =
-            Self { db, path, next_generation: AtomicU64::new(1), abandoned: Mutex::default() };
-        store.commit(|txn| {
-            let mut live = BTreeSet::new();
-            for row in txn.open_table(HEADERS)?.iter()? {
-                live.insert(decode::<Header>(row?.1.value())?.generation);
-            }
-            store.next_generation.store(live.last().map_or(1, |last| last.0 + 1), Relaxed);
-            drop_tables(txn, |generation| !live.contains(&generation))
-        })?;
+        let (next_generation, arriving, has_backlog) = Default::default();
+        let store = Self { db, path, next_generation, arriving, has_backlog };
+        let headers = store.commit(|txn| Header::all(&txn.open_table(HEADERS)?))?;
+        let last = headers.values().flat_map(Header::tables).map(|(_, table)| table.0).max();
+        store.next_generation.store(last.unwrap_or(0) + 1, Relaxed);
         Ok(store)
+    }
+
+    pub fn groups(&self) -> Result<Vec<GroupId>> {
+        let headers = || Header::all(&self.db.begin_read()?.open_table(HEADERS)?);
+        Ok(locate(&self.path, headers)?.into_keys().collect())
     }
 
     /// The last checkpoint of `group`, which is empty if it has had none.
     pub fn load(&self, group: GroupId) -> Result<Checkpoint> {
-        let exists = |db: &redb::Database| {
-            Ok(db.begin_read()?.open_table(HEADERS)?.get(&tables::header_key(group)[..])?.is_some())
-        };
-        if !locate(&self.path, || exists(&self.db))? {
-            let header = Header { generation: self.new_generation(), ..Header::default() };
-            self.commit(|txn| {
-                Tables::open(txn, header.generation).and_then(|_| header.save(txn, group))
-            })?;
-        }
+        self.add(&[group])?;
         Checkpoint::read(self, group)
+    }
+
+    /// Gives an empty checkpoint to each of `groups` that has none.
+    pub fn add(&self, groups: &[GroupId]) -> Result<()> {
+        let missing = locate(&self.path, || {
+            let (headers, mut missing) = (self.db.begin_read()?.open_table(HEADERS)?, Vec::new());
+            for &group in groups {
+                missing.extend(
+                    headers.get(&tables::header_key(group)[..])?.is_none().then_some(group),
+                );
+            }
+            Ok(missing)
+        })?;
+        if missing.is_empty() {
+            return Ok(());
+        }
+        self.commit(|txn| {
+            missing
+                .into_iter()
+                .try_for_each(|group| Header::new(self.new_generation()).create(txn, group))
+        })
+    }
+
+    /// Durably marks the checkpoint of `group` as one that is to be removed.
+    pub fn condemn(&self, group: GroupId) -> Result<()> {
+        let header = Header { is_condemned: true, ..self.load(group)?.header().clone() };
+        self.commit(|txn| header.save(txn, group))
+    }
+
+    /// Drops the checkpoint of `group`. Rows in tables that it shared are swept out later.
+    pub fn remove(&self, group: GroupId) -> Result<()> {
+        self.has_backlog.store(true, Relaxed);
+        self.commit(|txn| {
+            txn.open_table(HEADERS)?.remove(&tables::header_key(group)[..])?;
+            Ok(())
+        })
+    }
+
+    /// Whether there may be garbage that the last checkpoint had no time for.
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog.load(Relaxed)
+    }
+
+    /// The size of the pages in use. The rest of the file is free for later checkpoints. This
+    /// reads every table.
+    pub fn live_bytes(&self) -> Result<u64> {
+        locate(&self.path, || {
+            let (txn, mut bytes) = (self.db.begin_read()?, 0);
+            for table in txn.list_tables()? {
+                let pages = txn.open_untyped_table(table)?.stats()?;
+                bytes += pages.stored_bytes() + pages.metadata_bytes() + pages.fragmented_bytes();
+            }
+            Ok(bytes)
+        })
     }
 
     fn new_generation(&self) -> Generation {
@@ -125,21 +176,23 @@ impl Store {
             let mut txn = self.db.begin_write()?;
             txn.set_quick_repair(true);
             let result = changes(&txn)?;
-            let abandoned = std::mem::take(&mut *self.abandoned.lock());
-            if !abandoned.is_empty() {
-                drop_tables(&txn, |generation| abandoned.contains(&generation))?;
-            }
+            self.drop_unnamed_tables(&txn)?;
             txn.commit()?;
             Ok(result)
         })
     }
-}
 
-fn drop_tables(txn: &WriteTransaction, is_dead: impl Fn(Generation) -> bool) -> Attempt<()> {
-    for table in txn.list_tables()?.collect::<Vec<_>>() {
-        if Generation::of_table(table.name()).is_some_and(&is_dead) {
-            txn.delete_table(table)?;
+    fn drop_unnamed_tables(&self, txn: &WriteTransaction) -> Attempt<()> {
+        let headers = Header::all(&txn.open_table(HEADERS)?)?;
+        let named = headers.values().flat_map(Header::tables);
+        let named: BTreeSet<_> = named.map(|(kind, generation)| kind.name(generation)).collect();
+        let arriving = self.arriving.lock().clone();
+        for table in txn.list_tables()?.collect::<Vec<_>>() {
+            let generation = Generation::of_table(table.name());
+            if generation.is_some_and(|g| !arriving.contains(&g)) && !named.contains(table.name()) {
+                txn.delete_table(table)?;
+            }
         }
+        Ok(())
     }
-    Ok(())
 }

@@ -10,14 +10,18 @@
 //! | `G/staged/T` | key, step | a write of transaction `T` |
 //!
 //! `G` is a generation. A snapshot from the leader arrives in a new one, and takes over when the
-//! header is pointed at it.
+//! header is pointed at it. The halves of a split shard share one, each keeping to its own keys.
+//! Outcomes have no key to go by, so there the halves share the old table for reading only, and
+//! each starts a new one. A table is dropped when no header names it.
 
-use redb::{Table, TableDefinition, WriteTransaction};
+use std::collections::BTreeMap;
+
+use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 
 use super::{Attempt, Fault};
 use crate::shard::{RangeDelete, State};
-use crate::{GroupId, Key, Timestamp, TxnId, codec};
+use crate::{GroupId, Key, Span, Timestamp, TxnId, codec};
 
 pub(super) type Raw = &'static [u8];
 
@@ -39,6 +43,14 @@ pub(super) struct Header {
     pub range_deletes: Vec<RangeDelete>,
     /// The transactions that have a table of staged writes.
     pub staged: Vec<TxnId>,
+    /// Where new outcomes go.
+    pub outcomes: Generation,
+    /// The outcomes from before each split, with the last transaction among them.
+    pub inherited: Vec<(Generation, TxnId)>,
+    /// About how much the newest keys and values come to.
+    pub bytes: u64,
+    /// The replica is being removed from the node.
+    pub is_condemned: bool,
 }
 
 pub(super) fn header_key(group: GroupId) -> [u8; 8] {
@@ -46,6 +58,33 @@ pub(super) fn header_key(group: GroupId) -> [u8; 8] {
 }
 
 impl Header {
+    pub fn new(generation: Generation) -> Self {
+        Self { generation, outcomes: generation, ..Self::default() }
+    }
+
+    pub fn all(table: &impl ReadableTable<Raw, Raw>) -> Attempt<BTreeMap<GroupId, Self>> {
+        let headers = table.iter()?.map(|row| {
+            let (key, header) = row?;
+            let key = key.value().try_into().map_err(|_| Fault::Undecodable)?;
+            Ok((GroupId(u64::from_be_bytes(key)), super::decode(header.value())?))
+        });
+        headers.collect()
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = (Kind, Generation)> {
+        let by_key = [Kind::Newest, Kind::History, Kind::Garbage].into_iter();
+        let by_key = by_key.chain(self.staged.iter().map(|&txn| Kind::Staged(txn)));
+        let outcomes = self.inherited.iter().map(|&(table, _)| table).chain([self.outcomes]);
+        let outcomes = outcomes.map(|generation| (Kind::Outcomes, generation));
+        by_key.map(|kind| (kind, self.generation)).chain(outcomes)
+    }
+
+    /// Also makes any of its tables that are missing.
+    pub fn create(&self, txn: &WriteTransaction, group: GroupId) -> Attempt<()> {
+        self.tables().try_for_each(|(kind, generation)| kind.open(txn, generation).map(drop))?;
+        self.save(txn, group)
+    }
+
     pub fn save(&self, txn: &WriteTransaction, group: GroupId) -> Attempt<()> {
         txn.open_table(HEADERS)?.insert(&header_key(group)[..], &*codec::encode(self))?;
         Ok(())
@@ -62,20 +101,26 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// Calls `user` with the table's definition, which borrows a name made on the spot.
-    pub fn define<T>(
-        self,
-        generation: Generation,
-        user: impl FnOnce(TableDefinition<Raw, Raw>) -> T,
-    ) -> T {
-        let Generation(generation) = generation;
-        user(TableDefinition::new(&match self {
+    pub fn name(self, Generation(generation): Generation) -> String {
+        match self {
             Self::Newest => format!("{generation}/newest"),
             Self::History => format!("{generation}/history"),
             Self::Garbage => format!("{generation}/garbage"),
             Self::Outcomes => format!("{generation}/outcomes"),
             Self::Staged(txn) => format!("{generation}/staged/{txn}"),
-        }))
+        }
+    }
+
+    /// The stretch of such a table that holds the rows of the keys in `span`.
+    pub fn rows_of(self, span: &Span) -> Span {
+        let first_row = |key: &Key| Key::from(numbered(key, 0));
+        match self {
+            Self::Newest => span.clone(),
+            Self::History | Self::Staged(_) => {
+                Span { start: first_row(&span.start), end: span.end.as_ref().map(first_row) }
+            }
+            Self::Garbage | Self::Outcomes => Span::default(),
+        }
     }
 
     pub fn open(
@@ -83,16 +128,15 @@ impl Kind {
         txn: &WriteTransaction,
         generation: Generation,
     ) -> Attempt<Table<'_, Raw, Raw>> {
-        Ok(self.define(generation, |table| txn.open_table(table))?)
+        Ok(txn.open_table(TableDefinition::new(&self.name(generation)))?)
     }
 }
 
-/// The tables that every replica has, open for writing.
+/// The tables that hold versions, open for writing.
 pub(super) struct Tables<'txn> {
     pub newest: Table<'txn, Raw, Raw>,
     pub history: Table<'txn, Raw, Raw>,
     pub garbage: Table<'txn, Raw, Raw>,
-    pub outcomes: Table<'txn, Raw, Raw>,
 }
 
 impl<'txn> Tables<'txn> {
@@ -101,7 +145,6 @@ impl<'txn> Tables<'txn> {
             newest: Kind::Newest.open(txn, generation)?,
             history: Kind::History.open(txn, generation)?,
             garbage: Kind::Garbage.open(txn, generation)?,
-            outcomes: Kind::Outcomes.open(txn, generation)?,
         })
     }
 }
@@ -147,4 +190,10 @@ pub(super) fn split_garbage_key(bytes: &[u8]) -> Attempt<(Timestamp, &[u8])> {
 pub(super) fn version_head(bytes: &[u8]) -> Attempt<(Timestamp, bool)> {
     let (at, is_present): (Timestamp, bool) = super::decode(bytes)?;
     Ok((at, !is_present))
+}
+
+/// What a row of the newest versions counts for in [`Header::bytes`].
+pub(super) fn row_bytes(key: &[u8], version: &[u8]) -> Attempt<u64> {
+    let (_, is_deletion) = version_head(version)?;
+    Ok(if is_deletion { 0 } else { (key.len() + version.len()) as u64 })
 }

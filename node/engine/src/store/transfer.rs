@@ -2,13 +2,14 @@
 
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use redb::{Durability, ReadableTable};
 use serde::{Deserialize, Serialize};
 
-use super::tables::{Generation, Header, Kind, Tables};
-use super::{Checkpoint, Store, drop_tables, locate};
+use super::tables::{Generation, Header, Kind, split_garbage_key};
+use super::{Checkpoint, Store, locate};
 use crate::{GroupId, Result};
 
 const CHUNK_BYTES: usize = if cfg!(test) { 64 } else { 4 << 20 };
@@ -35,11 +36,17 @@ pub struct Cursor {
 impl Checkpoint {
     pub fn next_chunk(&self, cursor: &mut Cursor) -> Result<Option<Chunk>> {
         self.attempt(|| {
+            let span = &self.state().span;
             for (kind, table) in self.tables().skip(cursor.table) {
-                let after = cursor.last_key.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+                let stretch = kind.rows_of(span);
+                let (start, end) = stretch.bounds();
+                let start = cursor.last_key.as_deref().map_or(start, Bound::Excluded);
                 let (mut rows, mut bytes) = (Vec::new(), 0);
-                for row in table.range((after, Bound::Unbounded))? {
+                for row in table.range((start, end))? {
                     let (key, value) = row?;
+                    if kind == Kind::Garbage && !span.contains(split_garbage_key(key.value())?.1) {
+                        continue;
+                    }
                     bytes += key.value().len() + value.value().len() + ROW_OVERHEAD_BYTES;
                     rows.push((key.value().to_vec().into(), value.value().to_vec().into()));
                     if bytes >= CHUNK_BYTES {
@@ -62,22 +69,24 @@ impl Checkpoint {
 /// A checkpoint that is arriving. It changes nothing until it is installed.
 pub struct Incoming {
     store: Arc<Store>,
-    /// `None` once installed.
-    generation: Option<Generation>,
+    generation: Generation,
     header: Option<Header>,
 }
 
 impl Incoming {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { generation: Some(store.new_generation()), store, header: None }
+        let generation = store.new_generation();
+        store.arriving.lock().insert(generation);
+        Self { generation, store, header: None }
     }
 
     pub fn add(&mut self, Chunk(piece): Chunk) -> Result<()> {
-        let generation = self.generation.expect("installing consumes the snapshot");
+        let generation = self.generation;
         let (kind, rows) = match piece {
             Piece::Rows(kind, rows) => (kind, rows),
             Piece::Header(header) => {
-                self.header = Some(Header { generation, ..header });
+                let (outcomes, inherited) = (generation, Vec::new());
+                self.header = Some(Header { generation, outcomes, inherited, ..header });
                 return Ok(());
             }
         };
@@ -102,23 +111,14 @@ impl Incoming {
     /// No checkpoint of `group` may be under way.
     pub fn install(mut self, group: GroupId) -> Result<Checkpoint> {
         let header = self.header.take().expect("only a complete snapshot is installed");
-        let replaced = self.store.load(group)?.header().generation;
-        // If the commit fails, it may still be on disk, so these tables must not be dropped.
-        self.generation = None;
-        self.store.commit(|txn| {
-            Tables::open(txn, header.generation)?;
-            for &id in &header.staged {
-                Kind::Staged(id).open(txn, header.generation)?;
-            }
-            drop_tables(txn, |generation| generation == replaced)?;
-            header.save(txn, group)
-        })?;
+        self.store.commit(|txn| header.create(txn, group))?;
+        self.store.has_backlog.store(true, Relaxed);
         Checkpoint::read(&self.store, group)
     }
 }
 
 impl Drop for Incoming {
     fn drop(&mut self) {
-        self.store.abandoned.lock().extend(self.generation);
+        self.store.arriving.lock().remove(&self.generation);
     }
 }

@@ -1,11 +1,12 @@
 //! Writing a checkpoint.
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
 use redb::WriteTransaction;
 
-use super::tables::{Header, Kind, Tables, garbage_key, numbered, version_head};
+use super::tables::{Header, Kind, Tables, garbage_key, numbered, row_bytes, version_head};
 use super::{Attempt, Checkpoint, Store, purge};
 use crate::shard::Frozen;
 use crate::{Result, Timestamp, Value, codec};
@@ -18,42 +19,55 @@ impl Store {
     /// Writes all the `shards` in one commit, purges a bounded amount of what they no longer
     /// need, and returns their new checkpoints in the same order.
     pub fn checkpoint(&self, shards: &[Frozen]) -> Result<Vec<Checkpoint>> {
-        self.commit(|txn| shards.iter().try_for_each(|shard| write_shard(txn, shard)))?;
+        let has_backlog = self.commit(|txn| {
+            let (mut has_backlog, mut replaced) = (false, 0);
+            for shard in shards {
+                has_backlog |= write_shard(txn, shard)?;
+                let versions = shard.memtable.versions.values().flatten();
+                replaced += versions.filter(|(at, _)| *at > shard.state.purge_floor).count();
+            }
+            Ok(purge::purge_generations(txn, PURGED_ROWS + replaced)? || has_backlog)
+        })?;
+        self.has_backlog.store(has_backlog, Relaxed);
         shards.iter().map(|shard| Checkpoint::read(self, shard.base.group())).collect()
     }
 }
 
-fn write_shard(txn: &WriteTransaction, shard: &Frozen) -> Attempt<()> {
+/// Returns whether it left garbage for the next time.
+fn write_shard(txn: &WriteTransaction, shard: &Frozen) -> Attempt<bool> {
     let Frozen { state, memtable, base } = shard;
     let mut header = Header { state: state.clone(), ..base.header().clone() };
     header.range_deletes.extend(memtable.range_deletes.iter().cloned());
 
     let mut tables = Tables::open(txn, header.generation)?;
     for (key, chain) in &memtable.versions {
-        write_chain(&mut tables, key, chain, state.purge_floor)?;
+        write_chain(&mut tables, key, chain, &mut header)?;
     }
+    let mut outcomes = Kind::Outcomes.open(txn, header.outcomes)?;
     for (id, outcome) in &memtable.outcomes {
-        tables.outcomes.insert(id.as_bytes(), &*codec::encode(outcome))?;
+        outcomes.insert(id.as_bytes(), &*codec::encode(outcome))?;
     }
     write_staged(txn, shard, &mut header)?;
-    let kept = memtable.versions.values().flatten().filter(|(at, _)| *at > state.purge_floor);
-    purge::purge(&mut tables, &mut header, PURGED_ROWS + kept.count() + memtable.outcomes.len())?;
-    header.save(txn, base.group())
+    let rows = PURGED_ROWS + memtable.outcomes.len();
+    let has_backlog = purge::purge_outcomes(&mut outcomes, &mut header, rows)?
+        | purge::purge_ranges(&mut tables, &mut header, PURGED_ROWS)?;
+    header.save(txn, base.group()).map(|()| has_backlog)
 }
 
 /// The last version becomes the newest. The others go to the history only if some read at or
-/// after `floor` could want them. A deletion needs no place there: a gap means the same.
+/// after the purge floor could want them. A deletion needs no place there: a gap means the same.
 fn write_chain(
     tables: &mut Tables,
     key: &[u8],
     chain: &[(Timestamp, Value)],
-    floor: Timestamp,
+    header: &mut Header,
 ) -> Attempt<()> {
+    let floor = header.state.purge_floor;
     let (Some((first_at, _)), Some(last @ (last_at, last_value))) = (chain.first(), chain.last())
     else {
         return Ok(());
     };
-    let Tables { newest, history, garbage, .. } = tables;
+    let Tables { newest, history, garbage } = tables;
     let mut keep = |version: &[u8], replaced_at: Timestamp| -> Attempt<()> {
         let (at, is_deletion) = version_head(version)?;
         if !is_deletion && at < replaced_at && replaced_at > floor {
@@ -62,11 +76,16 @@ fn write_chain(
         }
         Ok(())
     };
+    let encoded = codec::encode(last);
     let replaced = match last_value {
         None if *last_at <= floor => newest.remove(key)?,
-        _ => newest.insert(key, &*codec::encode(last))?,
+        _ => newest.insert(key, &*encoded)?,
     };
-    replaced.map_or(Ok(()), |version| keep(version.value(), *first_at))?;
+    header.bytes += row_bytes(key, &encoded)?;
+    if let Some(replaced) = replaced {
+        header.bytes = header.bytes.saturating_sub(row_bytes(key, replaced.value())?);
+        keep(replaced.value(), *first_at)?;
+    }
     for (version, (next_at, _)) in chain.iter().tuple_windows().filter(|(_, next)| next.0 > floor) {
         keep(&codec::encode(version), *next_at)?;
     }
@@ -79,11 +98,7 @@ fn write_chain(
 fn write_staged(txn: &WriteTransaction, shard: &Frozen, header: &mut Header) -> Attempt<()> {
     let all: BTreeSet<_> =
         header.staged.drain(..).chain(shard.memtable.staged.keys().copied()).collect();
-    for id in all {
-        if !shard.state.is_unfinished(id) {
-            Kind::Staged(id).define(header.generation, |table| txn.delete_table(table))?;
-            continue;
-        }
+    for id in all.into_iter().filter(|&id| shard.state.is_unfinished(id)) {
         header.staged.push(id);
         let mut table = Kind::Staged(id).open(txn, header.generation)?;
         for (key, chain) in shard.memtable.staged.get(&id).into_iter().flatten() {

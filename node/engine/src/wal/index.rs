@@ -49,6 +49,7 @@ impl Index {
             }
             Record::Committed { group, id } => self.group(group).committed = Some(id),
             Record::Truncate { group, from } => drop(self.group(group).entries.split_off(&from)),
+            Record::Forget { group } => drop(self.groups.remove(&group)),
             Record::Purge { group, through } => {
                 let log = self.group(group);
                 log.entries = log.entries.split_off(&through.index.saturating_add(1));

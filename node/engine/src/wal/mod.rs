@@ -157,6 +157,11 @@ impl Wal {
         self.state.lock().log(Record::Purge { group, through }, &[]);
     }
 
+    /// Drops all that the log holds for `group`, its vote too.
+    pub fn forget(&self, group: GroupId) {
+        self.state.lock().log(Record::Forget { group }, &[]);
+    }
+
     pub fn groups(&self) -> Vec<GroupId> {
         self.state.lock().index.groups.keys().copied().collect()
     }

@@ -45,6 +45,10 @@ pub(super) enum Record {
         group: GroupId,
         through: LogId,
     },
+    /// The node no longer has a replica of the group.
+    Forget {
+        group: GroupId,
+    },
 }
 
 impl Record {
