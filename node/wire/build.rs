@@ -5,6 +5,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let files = protox::compile(["troth/v1/troth.proto", "troth/v1/peer.proto"], ["proto"])?;
     tonic_prost_build::configure()
         .bytes(".")
+        .codec_path("crate::codec::CheckedCodec")
         .type_attribute(".troth.v1.Code", "#[derive(serde::Serialize, serde::Deserialize)]")
         .compile_fds(files)?;
     Ok(())

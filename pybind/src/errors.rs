@@ -16,7 +16,7 @@ fn class_name(code: Code) -> &'static str {
     match code {
         Code::Conflict => "Conflict",
         Code::Deadlock => "Deadlock",
-        Code::TransactionLost => "TransactionLost",
+        Code::TransactionLost | Code::ShardMoved => "TransactionLost",
         Code::LockTimeout => "LockTimeout",
         Code::KeyExists => "KeyExists",
         Code::NotAnInteger => "NotAnInteger",

@@ -8,7 +8,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
-use troth_client::{Client, Config, Url};
+use troth_client::{Client, Config};
+
+use crate::certs::Certs;
+use crate::serve::Serve;
+use crate::{archive, topology};
 
 /// Troth, a transactional key-value store.
 #[derive(Parser)]
@@ -26,7 +30,7 @@ pub enum Command {
     Serve(Serve),
     /// Form a cluster from the nodes' --join list; a repeat changes nothing
     Init(Init),
-    /// Show the nodes and shards, and who leads what
+    /// Show the nodes and shards, and what is wrong
     Status(Listing),
     /// Print the value of a key
     Get(OneKey),
@@ -42,14 +46,26 @@ pub enum Command {
     /// List or decide prepared transactions
     #[command(subcommand)]
     Xa(Xa),
+    /// Drain or remove a node
+    #[command(subcommand)]
+    Node(topology::Node),
+    /// Split a shard
+    #[command(subcommand)]
+    Shard(topology::Shard),
+    /// Set how many copies each shard has
+    Replicas(topology::Replicas),
+    /// Compare the replicas of every shard, by checksum at one timestamp
+    Verify(Cluster),
+    /// Make a certificate authority, a certificate for the nodes, and tokens
+    Certs(Certs),
     /// Write one snapshot of the cluster to a folder or to S3
-    Backup(crate::archive::BackupArgs),
+    Backup(archive::BackupArgs),
     /// Load a backup into an empty cluster
-    Restore(crate::archive::RestoreArgs),
+    Restore(archive::RestoreArgs),
     /// Write one snapshot of the cluster as JSON Lines
-    Export(crate::archive::ExportArgs),
+    Export(archive::ExportArgs),
     /// Load JSON Lines or two-column CSV; of several rows with one key, the last wins
-    Import(crate::archive::ImportArgs),
+    Import(archive::ImportArgs),
 }
 
 #[derive(Args)]
@@ -66,28 +82,6 @@ pub struct Dev {
     /// Start a shard at this key, if the cluster is new; may be repeated
     #[arg(long, value_name = "KEY", value_parser = bytes())]
     pub split_at: Vec<Bytes>,
-}
-
-#[derive(Args)]
-pub struct Serve {
-    /// The node's data folder
-    #[arg(long, value_name = "DIR")]
-    pub data: PathBuf,
-    /// Where to listen for clients and other nodes
-    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:7654")]
-    pub listen: String,
-    /// Where others can reach this node [default: --listen]
-    #[arg(long, value_name = "HOST:PORT", value_parser = one_address)]
-    pub advertise: Option<String>,
-    /// Where to serve /metrics, /healthz and /readyz, or "off" [default: 127.0.0.1:7655, if free]
-    #[arg(long, value_name = "HOST:PORT")]
-    pub http: Option<String>,
-    /// The founding nodes, this one included, or any members of the cluster to join
-    #[arg(long, value_name = "A,B,C")]
-    pub join: Vec<Url>,
-    /// Stop when standard input closes, as it does when the parent process dies
-    #[arg(long, hide = true)]
-    pub until_stdin_closes: bool,
 }
 
 #[derive(Args)]
@@ -186,7 +180,7 @@ pub struct Cluster {
     /// Any node of the cluster, or several
     #[arg(long, env = "TROTH_URL", hide_env_values = true, default_value = "127.0.0.1:7654")]
     url: String,
-    /// How long to wait for an unreachable cluster [default: 10; for init, 60]
+    /// How long to wait for an unreachable cluster [default: 10; for init and split, 60]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     pub timeout: Option<Duration>,
 }
@@ -205,7 +199,7 @@ impl Cluster {
 }
 
 /// Takes an argument as it is, text or not.
-fn bytes() -> impl TypedValueParser<Value = Bytes> {
+pub fn bytes() -> impl TypedValueParser<Value = Bytes> {
     OsStringValueParser::new().map(|argument: OsString| Bytes::from(argument.into_vec()))
 }
 
@@ -214,8 +208,12 @@ fn seconds(text: &str) -> Result<Duration, &'static str> {
     duration.filter(|duration| !duration.is_zero()).ok_or("expected a positive number of seconds")
 }
 
-fn one_address(text: &str) -> Result<String, String> {
-    let url: Url = text.parse().map_err(|error: troth_client::Error| error.message)?;
-    let [address] = url.addresses.try_into().map_err(|_| "expected one address")?;
-    Ok(address)
+/// A bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    let duration = seconds(text).ok().or_else(|| humantime::parse_duration(text).ok());
+    duration.filter(|duration| !duration.is_zero()).ok_or("expected a time such as 90s or 5m")
+}
+
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 2GiB")
 }

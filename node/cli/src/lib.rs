@@ -2,12 +2,15 @@
 
 mod archive;
 mod args;
+mod certs;
 mod dev;
 mod keys;
 mod output;
 mod serve;
 mod status;
+mod topology;
 mod transactions;
+mod verify;
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
@@ -62,6 +65,11 @@ async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
         Command::Scan(args) => keys::scan(args).await,
         Command::Txn(command) => transactions::txn(command).await,
         Command::Xa(command) => transactions::xa(command).await,
+        Command::Node(command) => topology::node(command).await,
+        Command::Shard(command) => topology::shard(command).await,
+        Command::Replicas(args) => topology::replicas(args).await,
+        Command::Verify(cluster) => verify::run(cluster).await,
+        Command::Certs(args) => certs::run(args),
         Command::Backup(args) => archive::backup(args).await,
         Command::Restore(args) => archive::restore(args).await,
         Command::Export(args) => archive::export(args).await,

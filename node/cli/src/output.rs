@@ -26,6 +26,14 @@ pub fn table<const N: usize>(
     table.trim_fmt()
 }
 
+pub fn count(number: usize, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// Text as it is, on one line. Backslashes, control characters and other bytes are escaped.
 pub fn escaped(bytes: &[u8]) -> String {
     let mut text = String::new();
@@ -46,8 +54,7 @@ pub fn escaped(bytes: &[u8]) -> String {
 /// and `name` to their escaped form.
 pub fn set_bytes(object: &mut Map<String, Value>, name: &str, bytes: &[u8]) {
     let text = str::from_utf8(bytes).map(str::to_owned).unwrap_or_else(|_| {
-        let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-        object.insert(format!("{name}_hex"), hex.into());
+        object.insert(format!("{name}_hex"), hex(bytes).into());
         escaped(bytes)
     });
     object.insert(name.into(), text.into());

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use indicatif::HumanBytes;
 use serde_json::{Map, Value, json};
-use troth_client::pb::{GroupStatus, Status};
+use troth_client::pb::{GroupStatus, NodeState, NodeStatus, Status};
 
 use crate::args::{Init, Listing};
-use crate::output::{self, print, print_json, table};
+use crate::output::{self, count, print, print_json, table};
 
 /// Nodes are often still starting when `init` is run.
 const INIT_TIMEOUT: Duration = Duration::from_secs(60);
+const LISTED_SHARDS: usize = 20;
 
 pub async fn init(Init { replicas, split_at, mut cluster }: Init) -> Result<()> {
     cluster.timeout.get_or_insert(INIT_TIMEOUT);
@@ -26,10 +28,6 @@ pub async fn init(Init { replicas, split_at, mut cluster }: Init) -> Result<()> 
     }
 }
 
-fn count(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
-}
-
 pub async fn show(Listing { json, cluster }: Listing) -> Result<()> {
     let status = cluster.connect().await?.status().await?;
     ensure!(
@@ -40,23 +38,47 @@ pub async fn show(Listing { json, cluster }: Listing) -> Result<()> {
     if json { print_json(&as_json(&status)) } else { print(as_text(&status)) }
 }
 
+fn state_name(state: NodeState) -> String {
+    state.as_str_name().trim_start_matches("NODE_STATE_").to_ascii_lowercase()
+}
+
 fn as_json(status: &Status) -> Value {
     let group = |group: &Option<GroupStatus>| {
-        let GroupStatus { leader, replicas } = group.clone().unwrap_or_default();
-        Map::from_iter([("leader".into(), json!(leader)), ("replicas".into(), json!(replicas))])
+        let GroupStatus { leader, replicas, joining, leaving, behind } =
+            group.clone().unwrap_or_default();
+        let lists = [
+            ("replicas", replicas),
+            ("joining", joining),
+            ("leaving", leaving),
+            ("behind", behind),
+        ];
+        let lists = lists.map(|(name, nodes)| (name.to_owned(), json!(nodes)));
+        Map::from_iter(lists.into_iter().chain([("leader".into(), json!(leader))]))
     };
-    let nodes = status
-        .nodes
-        .iter()
-        .map(|node| json!({"id": node.id, "address": node.address, "live": node.live}));
+    let nodes = status.nodes.iter().map(|node| {
+        json!({
+            "id": node.id,
+            "address": node.address,
+            "live": node.live,
+            "zone": node.zone,
+            "state": state_name(node.state()),
+            "disk_full": node.disk_full,
+            "stopping": node.stopping,
+            "can_stop": status.can_spare(&node.id),
+        })
+    });
     let shards = status.shards.iter().map(|shard| {
         let mut object = group(&shard.group);
-        object.extend([("id".into(), json!(shard.id)), ("epoch".into(), json!(shard.epoch))]);
+        let numbers = [("id", shard.id), ("epoch", shard.epoch), ("bytes", shard.bytes)];
+        object.extend(numbers.map(|(name, number)| (name.into(), json!(number))));
+        object.insert("splitting".into(), shard.splitting.into());
         shard.range.iter().for_each(|range| output::set_range(&mut object, range));
         object
     });
     json!({
         "cluster": status.cluster,
+        "replicas": status.replicas,
+        "problems": status.problems(),
         "nodes": nodes.collect::<Vec<_>>(),
         "meta": group(&status.meta),
         "shards": shards.collect::<Vec<_>>(),
@@ -64,41 +86,70 @@ fn as_json(status: &Status) -> Value {
 }
 
 fn as_text(status: &Status) -> String {
-    let node = |id: &String| status.nodes.iter().find(|node| node.id == *id);
-    let row = |name: String, keys: String, group: &Option<GroupStatus>| {
-        let GroupStatus { leader, replicas } = group.clone().unwrap_or_default();
-        let live = replicas.iter().filter_map(node).filter(|node| node.live).count();
-        let leader = leader.as_ref().and_then(node).map_or("none", |leader| &leader.address);
-        [name, keys, leader.to_owned(), format!("{live} of {} live", replicas.len())]
+    let problems = status.problems();
+    let health = match problems.len() {
+        _ if !status.is_ready() => "unavailable, at least in part".into(),
+        0 if status.is_settled() => "healthy".into(),
+        0 => "healthy, and is moving replicas".into(),
+        problems => format!("serving, with {}", count(problems, "problem")),
     };
-    let shards = status.shards.iter().map(|shard| {
-        row(
-            shard.id.to_string(),
-            shard.range.as_ref().map(output::range).unwrap_or_default(),
-            &shard.group,
-        )
-    });
-    let nodes = status.nodes.iter().map(|node| {
-        [
-            node.id.clone(),
-            node.address.clone(),
-            if node.live { "live" } else { "unreachable" }.into(),
-        ]
-    });
-    let health = match status.nodes.iter().filter(|node| !node.live).count() {
-        _ if !status.is_ready() => {
-            "unavailable, at least in part: not every group has a leader".into()
-        }
-        0 => "healthy".into(),
-        down => format!("serving, with {} unreachable", count(down, "node")),
-    };
+    let problems: String = problems.iter().map(|problem| format!("\n- {problem}")).collect();
+    let nodes = status.nodes.iter().map(|node| node_row(status, node));
+    let nodes = table(["NODE", "ADDRESS", "STATE", "ZONE", "REPLICAS", "LEADS", "CAN STOP"], nodes);
     format!(
-        "Cluster {} is {health}.\n\n{}\n\n{}",
+        "Cluster {} is {health}.{problems}\n\n{nodes}\n\n{}",
         status.cluster,
-        table(["NODE", "ADDRESS", "STATE"], nodes),
-        table(
-            ["SHARD", "KEYS", "LEADER", "REPLICAS"],
-            shards.chain([row("meta".into(), String::new(), &status.meta)])
-        ),
+        shard_table(status)
     )
+}
+
+fn node_row(status: &Status, node: &NodeStatus) -> [String; 7] {
+    let mut state = vec![if node.live { "live" } else { "unreachable" }.to_owned()];
+    state.extend((node.state() != NodeState::Active).then(|| state_name(node.state())));
+    state.extend(node.stopping.then(|| "stopping".into()));
+    state.extend(node.disk_full.then(|| "disk full".into()));
+    let leads = status.groups().filter(|group| group.leader.as_ref() == Some(&node.id)).count();
+    [
+        node.id.clone(),
+        node.address.clone(),
+        state.join(", "),
+        if node.zone.is_empty() { "-".into() } else { node.zone.clone() },
+        status.held_by(&node.id).to_string(),
+        leads.to_string(),
+        if status.can_spare(&node.id) { "yes" } else { "no" }.into(),
+    ]
+}
+
+/// Of many shards, only those are listed that are in trouble or changing.
+fn shard_table(status: &Status) -> String {
+    let row = |name: String, keys: String, size: String, group: &GroupStatus| {
+        let leader = group.leader.as_ref().and_then(|id| status.node(id));
+        let live = group.replicas.iter().filter_map(|id| status.node(id)).filter(|node| node.live);
+        let mut replicas = format!("{} of {} live", live.count(), group.replicas.len());
+        for (nodes, state) in [(&group.joining, "joining"), (&group.leaving, "leaving")] {
+            replicas.extend((!nodes.is_empty()).then(|| format!(", {} {state}", nodes.len())));
+        }
+        [name, keys, size, leader.map_or("none", |leader| &leader.address).to_owned(), replicas]
+    };
+    let is_plain = |group: &GroupStatus| {
+        group.leader.is_some()
+            && !status.is_under_replicated(group)
+            && group.holders().count() == group.replicas.len()
+    };
+    let shards = status.shards.iter().filter_map(|shard| {
+        let group = shard
+            .group
+            .as_ref()
+            .filter(|group| status.shards.len() <= LISTED_SHARDS || !is_plain(group))?;
+        let keys = shard.range.as_ref().map(output::range).unwrap_or_default();
+        Some(row(shard.id.to_string(), keys, HumanBytes(shard.bytes).to_string(), group))
+    });
+    let shards: Vec<_> = shards.take(LISTED_SHARDS).collect();
+    let rest = match status.shards.len() - shards.len() {
+        0 => String::new(),
+        left_out => format!("\n--json lists {} more.", count(left_out, "shard")),
+    };
+    let meta =
+        status.meta.iter().map(|meta| row("meta".into(), String::new(), String::new(), meta));
+    table(["SHARD", "KEYS", "SIZE", "LEADER", "REPLICAS"], shards.into_iter().chain(meta)) + &rest
 }

@@ -1,4 +1,4 @@
-//! Forming a cluster and looking into it.
+//! Forming a cluster, changing it and looking into it.
 
 use std::time::Duration;
 
@@ -38,6 +38,37 @@ impl Client {
             response::Kind::Status(status) => Ok(status),
             _ => Err(unexpected_answer()),
         }
+    }
+
+    /// Starts to empty the node with this id or address, or stops doing so. [`Self::status`] shows
+    /// how far that has got. What would cost a shard its copies or its majority is refused.
+    pub async fn set_node_state(&self, node: &str, state: pb::NodeState) -> Result<()> {
+        let change = pb::SetNodeState { node: node.to_owned(), state: state.into() };
+        self.request(request::Kind::SetNodeState(change), self.deadline()).await.map(drop)
+    }
+
+    /// Sets how many copies each shard has. They are made or dropped in the background.
+    pub async fn set_replicas(&self, replicas: u32) -> Result<()> {
+        let change = request::Kind::SetReplicas(pb::SetReplicas { replicas });
+        self.request(change, self.deadline()).await.map(drop)
+    }
+
+    /// Starts a shard at `key`, unless one starts there already, and waits until it serves.
+    pub async fn split(&self, key: impl Into<Bytes>) -> Result<()> {
+        let (key, deadline) = (key.into(), self.deadline());
+        let split = request::Kind::SplitShard(pb::SplitShard { key: key.clone() });
+        self.request(split, deadline).await?;
+        let is_new = |shard: &pb::ShardStatus| {
+            shard.range.as_ref().is_some_and(|range| range.start == key)
+                && shard.group.as_ref().is_some_and(|group| group.leader.is_some())
+        };
+        while !self.status().await?.shards.iter().any(is_new) {
+            if Instant::now() >= deadline {
+                return Err(Error::unavailable("the split has begun, and will finish by itself"));
+            }
+            sleep(READY_POLL_INTERVAL).await;
+        }
+        Ok(())
     }
 
     /// The transactions that hold or await a lock, oldest first.

@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 use troth_wire::grpc::GrpcDialer;
 use troth_wire::pb::{request, response};
-use troth_wire::{ClientDialer, Code, Error, Result};
+use troth_wire::{ClientDialer, Code, Error, Result, limits};
 
 use crate::gateways::{Gateway, Gateways};
 use crate::ids::Ids;
@@ -15,7 +15,8 @@ use crate::{Options, Retry, Transaction, Url};
 
 /// How long one node may try to reach the rest of the cluster before another is asked.
 const PATIENCE_PER_NODE: Duration = Duration::from_secs(3);
-const PAUSE_BETWEEN_NODES: Duration = Duration::from_millis(20);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Stands for "no limit", and keeps deadlines from overflowing.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -24,7 +25,7 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 24 * 3600);
 pub struct Config {
     /// Sent to each node as a bearer token.
     pub token: Option<String>,
-    /// The certificate authority to trust, for `troths://`.
+    /// A file with the certificate authority to trust. It turns TLS on, as `troths://` does.
     pub ca: Option<PathBuf>,
     /// How long a call rides out an unreachable cluster or an election.
     pub timeout: Duration,
@@ -34,7 +35,7 @@ pub struct Config {
 
 impl Default for Config {
     fn default() -> Self {
-        Self { token: None, ca: None, timeout: Duration::from_secs(10), seed: None }
+        Self { token: None, ca: None, timeout: limits::DEFAULT_TIMEOUT, seed: None }
     }
 }
 
@@ -54,10 +55,11 @@ impl Client {
 
     /// A client that connects when it is first used. It must be made inside a runtime.
     pub fn lazy(url: Url, config: Config) -> Result<Self> {
+        let mut dialer = GrpcDialer::new(config.token.as_deref())?;
         if url.tls || config.ca.is_some() {
-            return Err(Error::invalid("this version of Troth has no TLS; use troth:// and no CA"));
+            dialer = dialer.with_tls(config.ca.as_deref())?;
         }
-        Self::start(Arc::new(GrpcDialer::new(config.token.as_deref())?), url.addresses, config)
+        Self::start(Arc::new(dialer), url.addresses, config)
     }
 
     /// Connects over another transport, such as that of an embedded node.
@@ -141,6 +143,7 @@ impl Client {
     }
 
     /// Prepares to try another node after `gateway` failed, or fails with `error` if time is up.
+    /// The pause grows with the time spent, so that callers back off from an overloaded cluster.
     pub(crate) async fn turn_from(
         &self,
         gateway: &Gateway,
@@ -148,7 +151,9 @@ impl Client {
         deadline: Instant,
     ) -> Result<()> {
         self.gateways.shun(gateway);
-        let resume = Instant::now() + PAUSE_BETWEEN_NODES;
+        let spent = self.timeout.saturating_sub(deadline.saturating_duration_since(Instant::now()));
+        let pause = self.gateways.ids.jitter((spent / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
+        let resume = Instant::now() + pause;
         if resume >= deadline {
             return Err(error);
         }

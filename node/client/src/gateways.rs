@@ -12,7 +12,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout_at};
 use troth_wire::Mutex;
-use troth_wire::link::{CallError, Link};
+use troth_wire::link::{CallError, DialError, Link};
 use troth_wire::pb::{self, request, response};
 use troth_wire::{ClientDialer, Error, Result};
 
@@ -134,7 +134,10 @@ impl Gateways {
             let mut dials: FuturesUnordered<_> = addresses.iter().map(|a| self.dial(a)).collect();
             let mut failures = Vec::new();
             while let Some(Err(failure)) = dials.next().await {
-                failures.push(failure);
+                if failure.is_denied {
+                    return Err(Error::new(pb::Code::PermissionDenied, failure.cause));
+                }
+                failures.push(failure.to_string());
                 self.state.lock().last_failure = failures.join("; ");
             }
             if failures.len() == addresses.len() {
@@ -143,16 +146,17 @@ impl Gateways {
         }
     }
 
-    async fn dial(&self, address: &str) -> std::result::Result<(), String> {
-        let link = Link::open(&*self.dialer, address).await.map_err(|error| error.to_string())?;
+    async fn dial(&self, address: &str) -> std::result::Result<(), DialError> {
+        let link = Link::open(&*self.dialer, address).await?;
         let unnamed = Gateway { node: "".into(), link, ids: self.ids.clone() };
-        let topology = unnamed.topology().await.ok_or(format!("{address} stopped answering"))?;
+        let topology = unnamed.topology().await;
+        let topology = topology.ok_or_else(|| DialError::new(address, "it stopped answering"))?;
         let gateway = Gateway { node: topology.node.as_str().into(), ..unnamed };
         let mut state = self.state.lock();
         // Behind a port forward, an advertised address may well belong to somebody else.
         let cluster = &state.topology.cluster;
         if !cluster.is_empty() && *cluster != topology.cluster {
-            return Err(format!("{address} is not a node of cluster {cluster}"));
+            return Err(DialError::new(address, format!("it is not a node of cluster {cluster}")));
         }
         state.topology = topology;
         if !state.closed && !state.connected.get(&gateway.node).is_some_and(|g| g.link.is_open()) {

@@ -34,6 +34,7 @@ mod scan;
 mod session;
 mod transaction;
 mod url;
+mod verify;
 mod xa;
 
 pub use batch::Batch;
@@ -44,4 +45,5 @@ pub use scan::{KeyRange, Scan};
 pub use transaction::{Savepoint, Transaction};
 pub use troth_wire::{ClientDialer, Code, Error, Quoted, Result, limits, pb};
 pub use url::Url;
+pub use verify::Comparison;
 pub use xa::Prepared;

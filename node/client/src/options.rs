@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use troth_wire::{Error, Result, pb};
+use troth_wire::{Error, Result, limits, pb};
 
 const LONGEST_IDLE_GRACE: Duration = Duration::from_millis(250);
 
@@ -90,8 +90,8 @@ impl Default for Options {
             isolation: Isolation::Serializable,
             optimistic: false,
             read_only: false,
-            lock_timeout: Duration::from_secs(10),
-            idle_timeout: Some(Duration::from_secs(60)),
+            lock_timeout: limits::DEFAULT_LOCK_TIMEOUT,
+            idle_timeout: Some(limits::DEFAULT_IDLE_TIMEOUT),
             stale: None,
         }
     }
@@ -138,7 +138,7 @@ impl Options {
             stale_ms: self.stale.map(millis),
             ..pb::Begin::default()
         };
-        troth_wire::limits::check_begin(&begin).map(|()| begin)
+        limits::check_begin(&begin).map(|()| begin)
     }
 }
 

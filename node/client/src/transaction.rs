@@ -42,6 +42,11 @@ pub struct Transaction {
 pub struct Savepoint(u64);
 
 impl Transaction {
+    /// The timestamp of a read-only snapshot that has been read from.
+    pub(crate) fn snapshot(&self) -> u64 {
+        self.session.begin.snapshot
+    }
+
     pub(crate) fn new(client: Client, options: Options) -> Result<Self> {
         Ok(Self {
             session: Session::new(client, options.encode()?, options.is_snapshot()),

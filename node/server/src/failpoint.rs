@@ -1,22 +1,28 @@
-//! Named steps of a commit at which a test can stop or pause a node.
+//! Named steps at which a test can stop or pause a node, or make it misbehave.
 //!
 //! With the `failpoints` feature, `TROTH_FAILPOINT=STEP:exit` or `STEP:pause` takes effect each
 //! time that the step is reached. Without the feature this compiles to nothing.
 
+use std::time::Duration;
+
 #[cfg(not(feature = "failpoints"))]
-pub(crate) async fn reach(_step: &str) {}
+fn action(_step: &str) -> Option<&'static str> {
+    None
+}
 
 #[cfg(feature = "failpoints")]
+fn action(step: &str) -> Option<&'static str> {
+    static SETTING: std::sync::LazyLock<String> =
+        std::sync::LazyLock::new(|| std::env::var("TROTH_FAILPOINT").unwrap_or_default());
+    SETTING.strip_prefix(step)?.strip_prefix(':')
+}
+
+pub(crate) fn is_set(step: &str) -> bool {
+    action(step).is_some()
+}
+
 pub(crate) async fn reach(step: &str) {
-    use std::sync::LazyLock;
-    use std::time::Duration;
-
-    static SETTING: LazyLock<String> =
-        LazyLock::new(|| std::env::var("TROTH_FAILPOINT").unwrap_or_default());
-
-    let Some((_, action)) = SETTING.split_once(':').filter(|(name, _)| *name == step) else {
-        return;
-    };
+    let Some(action) = action(step) else { return };
     // What was sent before this step gets the time to arrive.
     tokio::time::sleep(Duration::from_millis(300)).await;
     tracing::warn!("reached failpoint {step}");

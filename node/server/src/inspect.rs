@@ -1,7 +1,7 @@
 //! A look inside a node's replicas, for the simulator to compare them.
 
 use troth_engine::shard::Budget;
-use troth_engine::{Direction, GroupId, Key, Span};
+use troth_engine::{Direction, GroupId, Key};
 
 use crate::{Node, NodeError};
 
@@ -14,12 +14,16 @@ pub struct Contents {
 }
 
 impl Node {
+    pub fn name(&self) -> String {
+        self.id().to_string()
+    }
+
     /// The newest values in each shard that this node holds.
     pub fn contents(&self) -> Result<Vec<Contents>, NodeError> {
         let all = Budget { rows: usize::MAX, bytes: usize::MAX, keys_visited: usize::MAX };
         let contents = self.shards().map(|replica| {
             let shard = &replica.core.lock().shard;
-            let rows = shard.newest().scan(&Span::default(), Direction::Forward, all)?.rows;
+            let rows = shard.newest().scan(&shard.state().span, Direction::Forward, all)?.rows;
             Ok(Contents {
                 group: replica.group,
                 rows,

@@ -14,6 +14,7 @@
 
 mod cluster;
 mod config;
+mod departure;
 mod failpoint;
 mod gateway;
 mod hosting;
@@ -23,6 +24,7 @@ mod life;
 mod meta;
 mod metrics;
 mod node;
+mod overload;
 mod participant;
 mod peer;
 mod planted;
@@ -35,7 +37,7 @@ mod storage;
 mod timestamps;
 mod xa;
 
-pub use config::{Budget, Config};
+pub use config::{Budget, Config, Policy};
 pub use hosting::{Embedded, Server, ServerConfig};
 pub use life::NodeError;
 pub use node::Node;

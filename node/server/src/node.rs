@@ -2,24 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use tokio::sync::Notify;
+use tokio_util::task::TaskTracker;
 use troth_engine::GroupId;
 use troth_wire::link::Frames;
 use troth_wire::pb;
 
 use crate::cluster::{ClusterMap, Directory, NodeId, founding};
-use crate::gateway::{self, Sessions, Staleness};
+use crate::gateway::{self, Role, Sessions, Staleness};
 use crate::life::Life;
 use crate::meta::{self, MetaOffice};
 use crate::metrics::Metrics;
+use crate::overload::Allowances;
 use crate::participant::{self, Leadership};
 use crate::peer::{self, Fault, Outcome, Peers};
 use crate::replica::{self, Replica};
 use crate::seams::Seams;
-use crate::storage::{Storage, upkeep};
+use crate::storage::{Storage, room, upkeep};
 use crate::timestamps::{self, Timestamps};
 use crate::{Config, NodeError, PeerRequest, PeerResponse, xa};
 
@@ -35,11 +38,15 @@ pub struct Node {
     pub(crate) timestamps: Timestamps,
     pub(crate) staleness: Staleness,
     pub(crate) sessions: Sessions,
+    /// Holds a token for each commit under way.
+    pub(crate) commits: TaskTracker,
+    pub(crate) allowances: Allowances,
+    pub(crate) is_stopping: AtomicBool,
     pub(crate) meta: MetaOffice,
+    pub(crate) report_is_due: Notify,
     pub(crate) janitor_is_due: Notify,
     pub(crate) lock_wait_began: Notify,
-    map_arrived: Notify,
-    replicas: RwLock<BTreeMap<GroupId, Arc<Replica>>>,
+    pub(crate) replicas: RwLock<BTreeMap<GroupId, Arc<Replica>>>,
 }
 
 impl Node {
@@ -61,7 +68,7 @@ impl Node {
         if node.directory.cluster().is_none() {
             let waiting = node.clone();
             node.life.spawn(async move {
-                waiting.map_arrived.notified().await;
+                waiting.directory.map_after(0).await;
                 waiting.take_part().await.unwrap_or_else(|error| waiting.life.fail(error));
             });
         } else if let Err(error) = node.take_part().await {
@@ -98,10 +105,13 @@ impl Node {
             timestamps: Timestamps::default(),
             staleness: Staleness::default(),
             sessions: Sessions::default(),
+            commits: TaskTracker::new(),
+            allowances: Allowances::new(config.budget),
+            is_stopping: AtomicBool::new(false),
             meta: MetaOffice::default(),
+            report_is_due: Notify::new(),
             janitor_is_due: Notify::new(),
             lock_wait_began: Notify::new(),
-            map_arrived: Notify::new(),
             replicas: RwLock::default(),
             config,
             seams,
@@ -115,13 +125,15 @@ impl Node {
     async fn take_part(self: &Arc<Self>) -> Result<(), NodeError> {
         let map = self.directory.map().map_err(NodeError::new)?;
         tracing::info!(node = %self.id(), cluster = %map.cluster, "starting");
-        self.life.spawn(self.peers.clone().keep_linked(self.life.clone()));
-        for (group, placement) in map.groups() {
-            if let Some((&id, _)) = placement.iter().find(|(_, node)| **node == self.id()) {
-                let replica = replica::start(self, group, id, map.epoch(group), placement).await?;
-                self.replicas.write().insert(group, replica);
-            }
-        }
+        let mut disk_watch = room::Watch::new();
+        disk_watch.look(self)?;
+        self.life.spawn(disk_watch.keep(self.clone()));
+        self.life.spawn(peer::keep_linked(self.clone()));
+        self.life.spawn(replica::keep_pulse(self.clone()));
+        replica::match_map(self, &map).await?;
+        self.life.spawn(replica::follow_map(self.clone()));
+        self.life.spawn(replica::run_chores(self.clone()));
+        self.life.spawn(meta::keep_map(self.clone()));
         self.life.spawn(upkeep::truncate_log(self.clone()));
         self.life.spawn(timestamps::supply(self.clone()));
         self.life.spawn(meta::send_heartbeats(self.clone()));
@@ -133,9 +145,9 @@ impl Node {
         Ok(())
     }
 
-    /// Answers one client's stream.
+    /// Answers one client's stream, whatever it asks.
     pub fn serve_client(self: &Arc<Self>, requests: Frames<pb::Request>) -> Frames<pb::Response> {
-        gateway::serve(self, requests)
+        gateway::serve(self, requests, || Some(Role::Admin))
     }
 
     /// Answers one other node's stream.
@@ -157,6 +169,7 @@ impl Node {
         Box::pin(async move {
             self.life.end().await;
             self.sessions.end_all(|_| true);
+            self.meta.close();
             let replicas = std::mem::take(&mut *self.replicas.write());
             for replica in replicas.into_values() {
                 let _ = replica.raft.shutdown().await;
@@ -173,10 +186,19 @@ impl Node {
         self.directory.id
     }
 
-    pub(crate) async fn adopt(&self, map: ClusterMap) {
-        let directory = self.directory.clone();
-        if self.storage.run(move |_| directory.adopt(map)).await.is_ok() {
-            self.map_arrived.notify_one();
+    /// Takes `map` as this node's, if it is news. A failure to save it stops the node.
+    pub(crate) fn adopt(&self, map: ClusterMap) -> impl Future<Output = ()> + use<> {
+        let (directory, storage) = (self.directory.clone(), self.storage.clone());
+        async move {
+            if directory.would_adopt(&map) {
+                let _ = storage.run(move |_| directory.adopt(map)).await;
+            }
+        }
+    }
+
+    pub(crate) fn adopt_soon(&self, map: &ClusterMap) {
+        if self.directory.cluster().is_some() && self.directory.would_adopt(map) {
+            self.life.spawn(self.adopt(map.clone()));
         }
     }
 

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
-use tokio::time::{Instant, sleep, sleep_until};
-use troth_engine::GroupId;
-use troth_wire::{Error, Result};
+use futures::future::try_join_all;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use troth_engine::{GroupId, Span};
+use troth_wire::{Code, Error, Result};
 
 use crate::Node;
-use crate::cluster::NodeId;
+use crate::cluster::{Condition, NodeId, ShardId};
 use crate::meta::MetaRequest;
 use crate::participant::ShardRequest;
 use crate::peer::{self, Fault, Notice, Origin, Outcome, Reply, Request};
@@ -82,33 +83,66 @@ impl Node {
         }
     }
 
-    /// Sends `request` once, to the replica of `group` on `node`.
+    /// Sends `request` once, to the replica of `shard` on `node`.
     pub(crate) async fn ask_replica<T: Answer>(
         self: &Arc<Self>,
         node: NodeId,
-        group: GroupId,
+        shard: ShardId,
         patience: Duration,
         request: ShardRequest,
     ) -> Outcome<T> {
-        let epoch = self.directory.map()?.epoch(group);
-        self.ask(node, group, patience, Request::Shard { group, epoch, patience, request }).await
+        self.ask(node, shard.group, patience, Request::Shard { shard, patience, request }).await
     }
 
-    /// Sends a request that is safe to repeat to the leader of `group`.
+    /// Sends a request that is safe to repeat to the leader of `shard`.
     pub(crate) async fn ask_leader<T: Answer>(
         self: &Arc<Self>,
-        group: GroupId,
+        shard: ShardId,
         deadline: Instant,
         request: ShardRequest,
     ) -> Result<T> {
-        let mut search = Search::new(self, group, deadline)?;
+        let mut search = Search::new(self, shard.group, deadline)?;
         loop {
-            match self.ask_replica(search.node, group, time_until(deadline), request.clone()).await
+            match self.ask_replica(search.node, shard, time_until(deadline), request.clone()).await
             {
                 Ok(answer) => return Ok(answer),
                 Err(fault) => search.go_on(fault).await?,
             }
         }
+    }
+
+    /// Sends a request that is safe to repeat to every shard that holds a part of `span`, however
+    /// they are split meanwhile.
+    pub(crate) async fn ask_span<T: Answer>(
+        self: &Arc<Self>,
+        span: &Span,
+        deadline: Instant,
+        request: ShardRequest,
+    ) -> Result<Vec<T>> {
+        loop {
+            let map = self.directory.map()?;
+            let shards: Vec<_> = map.parts_of(span).map(|(shard, _)| shard).collect();
+            let asking =
+                shards.into_iter().map(|shard| self.ask_leader(shard, deadline, request.clone()));
+            match try_join_all(asking).await {
+                Err(error) if error.code == Code::ShardMoved => {
+                    self.await_split(map.version, deadline).await?
+                }
+                answers => return answers,
+            }
+        }
+    }
+
+    /// Pauses after a request that was sent by the map of `version` met a split.
+    pub(crate) async fn await_split(&self, version: u64, deadline: Instant) -> Result<()> {
+        if Instant::now() >= deadline {
+            return Err(Error::unavailable(
+                "a shard is in the middle of a split; see `troth status`",
+            ));
+        }
+        let resume = deadline.min(Instant::now() + CHECK_INTERVAL);
+        let _ = timeout_at(resume, self.directory.map_after(version)).await;
+        Ok(())
     }
 
     pub(crate) async fn ask_meta<T: Answer>(
@@ -137,6 +171,11 @@ impl Node {
 
     pub(crate) fn tell_all(&self, notice: &Notice) {
         self.directory.members().into_keys().for_each(|node| self.tell(node, notice.clone()));
+    }
+
+    /// Tells every node, this one too, that `condition` holds here.
+    pub(crate) fn announce(&self, condition: Condition) {
+        self.tell_all(&Notice::Condition(self.id(), condition));
     }
 }
 
@@ -184,7 +223,7 @@ impl<'a> Search<'a> {
             return Ok(node);
         }
         let map = self.from.directory.map()?;
-        let mut replicas = map.placement(self.group).values().cycle();
-        Ok(replicas.nth(self.tries / 2).copied().unwrap_or(self.node))
+        let mut seats = map.groups[&self.group].placement.seats().cycle();
+        Ok(seats.nth(self.tries / 2).map_or(self.node, |(_, node, _)| node))
     }
 }

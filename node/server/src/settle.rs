@@ -14,13 +14,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::try_join_all;
 use futures::stream::FuturesUnordered;
-use futures::{Stream, StreamExt};
-use itertools::Itertools;
 use tokio::time::Instant;
 use troth_engine::shard::{Decider, Standing};
-use troth_engine::{GroupId, Span, Timestamp, TxnId};
+use troth_engine::{Span, Timestamp, TxnId};
 use troth_wire::{Code, Error, Result};
 
 use crate::Node;
@@ -29,21 +28,35 @@ use crate::participant::ShardRequest;
 /// Counts the participants' standings as they come. Returns the commit timestamp, or `None` for
 /// an abort, as soon as that is certain.
 pub(crate) async fn tally(
-    mut standings: impl Stream<Item = Result<Standing>> + Unpin,
+    answers: impl IntoIterator<Item = impl Future<Output = Result<Vec<Standing>>>>,
 ) -> Result<Option<Timestamp>> {
-    let mut verdict = Ok(Timestamp::ZERO);
-    while let Some(standing) = standings.next().await {
-        match standing {
-            Ok(Standing::Aborted) => return Ok(None),
-            Ok(Standing::Committed { at, .. }) => return Ok(Some(at)),
-            Ok(Standing::Prepared { at: Some(at), .. }) => {
-                verdict = verdict.map(|highest| at.max(highest))
+    let (mut answers, mut verdict) = (FuturesUnordered::from_iter(answers), Ok(Timestamp::ZERO));
+    while let Some(answer) = answers.next().await {
+        for standing in answer.inspect_err(|error| verdict = Err(error.clone())).unwrap_or_default()
+        {
+            match standing {
+                Standing::Aborted => return Ok(None),
+                Standing::Committed { at, .. } => return Ok(Some(at)),
+                Standing::Prepared { at: Some(at), .. } => {
+                    verdict = verdict.map(|highest| at.max(highest))
+                }
+                _ => verdict = Err(forgotten()),
             }
-            Ok(_) => verdict = Err(forgotten()),
-            Err(error) => verdict = Err(error),
         }
     }
     verdict.map(Some)
+}
+
+/// Puts the same `question` to the participants that hold `spans`, and counts the answers.
+pub(crate) async fn poll(
+    node: &Arc<Node>,
+    spans: &[Span],
+    question: ShardRequest,
+    deadline: Instant,
+) -> Result<Option<Timestamp>> {
+    let asking: Vec<_> =
+        spans.iter().map(|span| node.ask_span(span, deadline, question.clone())).collect();
+    tally(asking).await
 }
 
 pub(crate) fn forgotten() -> Error {
@@ -53,49 +66,37 @@ pub(crate) fn forgotten() -> Error {
     )
 }
 
-/// Tells a participant the outcome.
+/// Tells the outcome to the participant that holds `span`, or to its halves.
 pub(crate) async fn decide(
     node: &Arc<Node>,
     txn: TxnId,
     at: Option<Timestamp>,
-    group: GroupId,
+    span: &Span,
     deadline: Instant,
-) -> Result<Standing> {
-    node.ask_leader(group, deadline, ShardRequest::Decide { txn, at }).await
+) -> Result<Vec<Standing>> {
+    node.ask_span(span, deadline, ShardRequest::Decide { txn, at }).await
 }
 
-/// Finds out from `group` what became of `txn`, forcing an outcome if there is none yet. It is
-/// still `Prepared` afterwards only if it belongs to an xid.
+/// Finds out from the shard of `key` what became of `txn`, forcing an outcome if there is none
+/// yet. It is still `Prepared` afterwards only if it belongs to an xid.
 pub(crate) async fn resolve(
     node: &Arc<Node>,
     txn: TxnId,
-    group: GroupId,
+    key: &[u8],
     deadline: Instant,
 ) -> Result<Standing> {
-    let ask = |group| node.ask_leader(group, deadline, ShardRequest::Ask(txn));
-    let spans = match ask(group).await? {
+    let (here, only) =
+        (Span::of_key(key), |mut one: Vec<Standing>| one.pop().ok_or_else(forgotten));
+    let spans = match node.ask_span(&here, deadline, ShardRequest::Ask(txn)).await.and_then(only)? {
         Standing::Prepared { decider: Decider::Participants(spans), .. } => spans,
         standing => return Ok(standing),
     };
-    let groups = groups_of(node, &spans)?;
-    let at = tally(groups.iter().map(|&group| ask(group)).collect::<FuturesUnordered<_>>()).await?;
-    for other in groups.into_iter().filter(|&other| other != group) {
+    let at = poll(node, &spans, ShardRequest::Ask(txn), deadline).await?;
+    for other in spans.into_iter().filter(|span| !span.contains(key)) {
         let teller = node.clone();
-        node.life.spawn(async move { drop(decide(&teller, txn, at, other, deadline).await) });
+        node.life.spawn(async move { drop(decide(&teller, txn, at, &other, deadline).await) });
     }
-    decide(node, txn, at, group, deadline).await
-}
-
-/// The shards that now hold the participants' `spans`.
-pub(crate) fn groups_of(node: &Node, spans: &[Span]) -> Result<Vec<GroupId>> {
-    let map = node.directory.map()?;
-    Ok(spans
-        .iter()
-        .flat_map(|span| map.parts_of(span))
-        .map(|(group, _)| group)
-        .sorted()
-        .dedup()
-        .collect())
+    decide(node, txn, at, &here, deadline).await.and_then(only)
 }
 
 /// Tells all the participants the outcome, and waits until they have freed their locks.
@@ -103,21 +104,20 @@ pub(crate) async fn conclude(
     node: &Arc<Node>,
     txn: TxnId,
     at: Option<Timestamp>,
-    groups: &[GroupId],
+    spans: &[Span],
     patience: Duration,
 ) -> Result<()> {
     let deadline = Instant::now() + patience;
-    let concluding = groups.iter().map(|&group| async move {
-        decide(node, txn, at, group, deadline).await?;
-        drain(node, txn, group, patience).await;
+    let concluding = spans.iter().map(|span| async move {
+        decide(node, txn, at, span, deadline).await?;
+        drain(node, txn, span, patience).await;
         Ok(())
     });
     try_join_all(concluding).await.map(drop)
 }
 
 /// Drives a committed large transaction to its end. If this gives up, the janitor takes over.
-pub(crate) async fn drain(node: &Arc<Node>, txn: TxnId, group: GroupId, patience: Duration) {
-    while let Ok(false) =
-        node.ask_leader(group, Instant::now() + patience, ShardRequest::Drain(txn)).await
-    {}
+pub(crate) async fn drain(node: &Arc<Node>, txn: TxnId, span: &Span, patience: Duration) {
+    let step = || node.ask_span::<bool>(span, Instant::now() + patience, ShardRequest::Drain(txn));
+    while step().await.is_ok_and(|are_finished| are_finished.contains(&false)) {}
 }

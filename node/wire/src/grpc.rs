@@ -1,24 +1,26 @@
 //! Links over gRPC. Frames that are ready together leave in one write.
 
 use std::future::ready;
-use std::iter;
+use std::path::Path;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt, stream};
+use hyper_util::client::legacy::connect::HttpConnector;
+use hyper_util::rt::TokioIo;
 use tonic::metadata::{Ascii, MetadataValue};
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Response, Status, Streaming};
+use tower::ServiceExt;
 
 use crate::limits::MESSAGE_BYTES;
 use crate::link::{DialError, Dialer, Frame, Frames};
 use crate::pb::{self, troth_client::TrothClient};
+use crate::tls::Connector;
 use crate::{Error, Result};
 
 /// HTTP/2's flow-control window. Its default of 64 KiB would throttle large values.
 pub const WINDOW_BYTES: u32 = 4 << 20;
-
-const BATCH_FRAMES: usize = 256;
 
 /// Shared among the addresses that a name resolves to.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,6 +28,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// Dials nodes as a client.
 pub struct GrpcDialer {
     authorization: Option<MetadataValue<Ascii>>,
+    tls: Option<Connector>,
 }
 
 impl GrpcDialer {
@@ -36,7 +39,12 @@ impl GrpcDialer {
             header.set_sensitive(true);
             Result::Ok(header)
         };
-        Ok(Self { authorization: token.map(header).transpose()? })
+        Ok(Self { authorization: token.map(str::trim).map(header).transpose()?, tls: None })
+    }
+
+    /// Speaks TLS, and trusts the certificates in the file `ca`, or else those of the system.
+    pub fn with_tls(self, ca: Option<&Path>) -> Result<Self> {
+        Ok(Self { tls: Some(Connector::for_client(ca)?), ..self })
     }
 }
 
@@ -51,9 +59,9 @@ impl Dialer<pb::Request, pb::Response> for GrpcDialer {
         if let Some(header) = &self.authorization {
             call.metadata_mut().insert("authorization", header.clone());
         }
-        let address = address.to_owned();
+        let (address, tls) = (address.to_owned(), self.tls.clone());
         async move {
-            let client = TrothClient::new(connect(&address).await?);
+            let client = TrothClient::new(connect(&address, tls).await?);
             let answers = client.max_decoding_message_size(MESSAGE_BYTES).stream(call).await;
             let answers = accepted(&address, answers)?;
             Ok(frames_of(answers, |frame| Some(Frame { id: frame.id, body: frame.response })))
@@ -63,19 +71,27 @@ impl Dialer<pb::Request, pb::Response> for GrpcDialer {
 }
 
 /// Opens a connection of its own to `address`.
-pub async fn connect(address: &str) -> std::result::Result<Channel, DialError> {
-    let failed = |error: tonic::transport::Error| DialError {
-        address: address.to_owned(),
-        cause: root_cause(&error),
-    };
-    Endpoint::from_shared(format!("http://{address}"))
+pub async fn connect(
+    address: &str,
+    tls: Option<Connector>,
+) -> std::result::Result<Channel, DialError> {
+    let failed = |error: tonic::transport::Error| DialError::new(address, root_cause(&error));
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(failed)?
-        .connect_timeout(CONNECT_TIMEOUT)
         .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
-        .connect()
-        .await
-        .map_err(failed)
+        .initial_connection_window_size(WINDOW_BYTES);
+    let mut tcp = HttpConnector::new();
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    let Some(tls) = tls else { return endpoint.connect_with_connector(tcp).await.map_err(failed) };
+    let secured = tower::service_fn(move |uri: Uri| {
+        let (tcp, tls) = (tcp.clone(), tls.clone());
+        async move {
+            let stream = tcp.oneshot(uri.clone()).await.map_err(std::io::Error::other)?;
+            tls.secure(uri.host().unwrap_or_default(), stream.into_inner()).await.map(TokioIo::new)
+        }
+    });
+    endpoint.connect_with_connector(secured).await.map_err(failed)
 }
 
 /// The stream of answers, if what took the connection also took the call.
@@ -89,10 +105,13 @@ pub fn accepted<M>(
             return Ok(response.into_inner());
         }
         Ok(_) => "it speaks plain HTTP".to_owned(),
+        Err(status) if status.code() == tonic::Code::Unauthenticated => {
+            return Err(DialError { is_denied: true, ..DialError::new(address, status.message()) });
+        }
         Err(status) => root_cause(&status),
     };
-    let cause = format!("what listens there is not a Troth node ({detail})");
-    Err(DialError { address: address.to_owned(), cause })
+    let cause = "what listens there is not a Troth node, or is one that wants troths://";
+    Err(DialError::new(address, format!("{cause} ({detail})")))
 }
 
 /// Frames as the messages of a gRPC stream.
@@ -103,13 +122,18 @@ pub fn messages_of<T: Send + 'static, M: 'static>(
     frames: Frames<T>,
     encode: fn(Frame<T>) -> M,
 ) -> impl Stream<Item = M> + Send + use<T, M> {
-    let batches = stream::unfold(frames.fuse(), |mut frames| async {
-        let mut batch = vec![frames.next().await?];
-        tokio::task::yield_now().await;
-        batch.extend(iter::from_fn(|| frames.next().now_or_never()?).take(BATCH_FRAMES));
-        Some((stream::iter(batch), frames))
+    let frames = stream::unfold(frames, |mut frames| async {
+        let frame = match frames.next().now_or_never() {
+            Some(ready) => ready?,
+            None => {
+                let first = frames.next().await?;
+                tokio::task::yield_now().await;
+                first
+            }
+        };
+        Some((frame, frames))
     });
-    let mut frames = batches.flatten().boxed();
+    let mut frames = frames.fuse().boxed();
     stream::poll_fn(move |cx| frames.poll_next_unpin(cx).map(|frame| frame.map(encode)))
 }
 

@@ -1,5 +1,7 @@
 //! What a request may hold. Clients check early, and nodes check again.
 
+use std::time::Duration;
+
 use crate::pb::{self, operation::Kind};
 use crate::{Code, Error, Quoted, Result};
 
@@ -15,10 +17,16 @@ pub const MESSAGE_BYTES: usize = 48 << 20;
 pub const ANSWER_BYTES: usize = 16 << 20;
 /// Keys read or written by one operation.
 pub const CALL_KEYS: usize = 100_000;
+/// The operations, keys and writes in one message, in all. Each takes memory, however short.
+pub const MESSAGE_ELEMENTS: usize = 400_000;
 /// Rows in one page of a scan.
 pub const PAGE_ROWS: u32 = 1_000;
 pub const SAVEPOINT_DEPTH: u32 = 1_000;
 pub const XID_BYTES: usize = 200;
+
+pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
+pub const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
+pub const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The error for `what`, which is larger than `limit`.
 pub fn exceeded(what: impl std::fmt::Display, limit: impl std::fmt::Display) -> Error {
@@ -89,6 +97,12 @@ pub fn check_operation(operation: &Kind) -> Result<()> {
 pub fn check_call(operations: &[Kind]) -> Result<()> {
     operations.iter().try_for_each(check_operation)?;
     check_key_count(operations.len())?;
+    let keys = operations.iter().map(|operation| match operation {
+        Kind::Get(get) => get.keys.len(),
+        Kind::Write(write) => write.mutations.len(),
+        _ => 0,
+    });
+    check_key_count(keys.sum())?;
     match operations.iter().map(Kind::encoded_len).sum::<usize>() {
         ..=CALL_BYTES => Ok(()),
         bytes => Err(exceeded(

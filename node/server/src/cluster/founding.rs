@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use troth_engine::Key;
 use troth_wire::{Error, Result};
 
-use super::{ClusterId, ClusterMap};
+use super::{ClusterId, ClusterMap, NodeInfo};
 use crate::Node;
 use crate::peer::{Identity, PeerLink, Request};
 
@@ -48,8 +48,12 @@ pub(crate) async fn init(
             node.directory.address
         )));
     }
-    let mut nodes = node.directory.members();
-    nodes.extend(founders.values().map(|(_, founder)| (founder.node, founder.address.clone())));
+    let own = node.identity();
+    let nodes = founders.values().map(|(_, founder)| founder).chain([&own]).map(|founder| {
+        let (address, zone) = (founder.address.clone(), founder.zone.clone());
+        (founder.node, NodeInfo { address, zone, ..NodeInfo::default() })
+    });
+    let nodes = nodes.collect();
     let map = ClusterMap::plan(ClusterId(node.seams.random.next()), nodes, replicas, split_at)?;
     let proposed = map.cluster;
     let kept = match founders.first_key_value() {
@@ -83,6 +87,7 @@ pub(crate) async fn discover(node: Arc<Node>) {
 }
 
 async fn learn(node: &Arc<Node>, own: Option<ClusterId>, answers: Vec<Identity>) {
+    answers.iter().for_each(|who| node.take_in(who));
     let members = answers.into_iter().filter_map(|who| Some((who.map?, who.node, who.address)));
     let Some(own) = own else {
         let maps = members.map(|(map, ..)| map).collect_vec();
@@ -97,7 +102,6 @@ async fn learn(node: &Arc<Node>, own: Option<ClusterId>, answers: Vec<Identity>)
     let (ours, strangers): (Vec<_>, Vec<_>) = members.partition(|(map, ..)| map.cluster == own);
     let others = ours.iter().filter(|(_, id, _)| *id != node.id()).count();
     let is_listed = ours.len() > others;
-    ours.into_iter().for_each(|(_, id, address)| node.directory.hear(id, address));
     let Some((theirs, _, address)) = strangers.first() else { return };
     let complaint = format!(
         "this data folder belongs to cluster {own}, but the node at {address} belongs to cluster \

@@ -1,8 +1,12 @@
-//! Who is in the cluster, and how it comes to exist.
+//! Who is in the cluster, what each node holds, and how that comes to be.
 
 mod directory;
 pub(crate) mod founding;
+mod ids;
 mod map;
+mod placement;
 
-pub(crate) use directory::Directory;
-pub(crate) use map::{ClusterId, ClusterMap, Epoch, NodeId, Placement, ReplicaId};
+pub(crate) use directory::{Condition, Directory, News};
+pub(crate) use ids::{ClusterId, NodeId, ReplicaId, ShardId};
+pub(crate) use map::{ClusterMap, Group, NodeInfo, NodeState};
+pub(crate) use placement::{Membership, Placement, Role};

@@ -10,13 +10,13 @@
 use std::sync::OnceLock;
 
 use futures::future::{join, join_all, try_join_all};
-use futures::stream::FuturesUnordered;
+use itertools::Itertools;
 use parking_lot::Mutex;
 use troth_engine::shard::{Decider, Standing};
 use troth_engine::{GroupId, Key, Span, Value};
 use troth_wire::{Code, Error, Result, limits, pb};
 
-use super::session::{Session, lost};
+use super::session::{Session, cut_in_two, lost};
 use super::write::WritesByShard;
 use crate::participant::{Finish, Member, Operation, ShardRequest, Vote};
 use crate::peer::{Fault, Outcome};
@@ -27,20 +27,16 @@ impl Session {
     /// `sum` is kept with the outcome, for a client that loses the answer.
     pub async fn commit(&mut self, commit: pb::Commit, sum: Option<i64>) -> Result<()> {
         limits::check_mutations(&commit.mutations)?;
-        let mut last_writes = self.by_shard(commit.mutations)?;
-        if last_writes.is_empty() && !self.parts.values().any(|part| part.has_written) {
+        if commit.mutations.is_empty() && !self.parts.values().any(|part| part.has_written) {
             return self.confirm_locks().await;
         }
         let _timer = self.node.metrics.commit_duration.start_timer();
-        if let Some(anchor) = &commit.anchor {
-            last_writes.entry(self.node.directory.map()?.shard_of(anchor).group).or_default();
-        }
-        self.gather(&mut last_writes).await?;
-        let outcome = match self.groups()[..] {
-            [only] => {
-                self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
+        let deadline = self.deadline();
+        let outcome = loop {
+            let attempt = self.try_to_commit(&commit, sum).await;
+            if let Some(outcome) = self.unless_moved(attempt, deadline).await.transpose() {
+                break outcome;
             }
-            _ => self.commit_in_several(last_writes).await,
         };
         outcome.map_err(|error| match error.code {
             Code::CommitUnknown => {
@@ -48,6 +44,23 @@ impl Session {
             }
             _ => error,
         })
+    }
+
+    /// If it meets a split, it has logged nothing.
+    async fn try_to_commit(&mut self, commit: &pb::Commit, sum: Option<i64>) -> Result<()> {
+        let mut last_writes = self.by_shard(commit.mutations.clone())?;
+        if let Some(anchor) = &commit.anchor {
+            last_writes.entry(self.map.shard_of(anchor).id.group).or_default();
+        }
+        let timer = self.node.metrics.commit_phases.lock.start_timer();
+        self.gather(&mut last_writes).await?;
+        timer.observe_duration();
+        match self.groups()[..] {
+            [only] => {
+                self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
+            }
+            _ => self.commit_in_several(last_writes).await.map_err(cut_in_two),
+        }
     }
 
     /// For a transaction that logs nothing. An optimistic one has read a snapshot, which is enough.
@@ -69,7 +82,7 @@ impl Session {
     pub async fn prepare(&mut self, xid: &str) -> Result<()> {
         limits::check_xid(xid)?;
         self.gather(&mut WritesByShard::new()).await?;
-        xa::reserve(&self.node, xid, self.txn, self.spans()?, self.deadline()).await?;
+        xa::reserve(&self.node, xid, self.txn, self.spans(), self.deadline()).await?;
         let finish = Finish::Prepare(Decider::Xa(xid.to_owned()));
         let groups = self.groups();
         let votes = groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone()));
@@ -93,14 +106,14 @@ impl Session {
     /// take its locks, shard by shard in key order.
     async fn gather(&mut self, last_writes: &mut WritesByShard) -> Result<()> {
         self.take_snapshot(false).await?;
-        let map = self.node.directory.map()?;
-        for group in map.shards.iter().map(|shard| shard.group) {
-            let (is_part, is_written) =
-                (self.parts.contains_key(&group), last_writes.contains_key(&group));
+        let groups = self.parts.keys().chain(last_writes.keys()).copied();
+        for group in
+            groups.sorted_by_key(|group| &self.map.groups[group].span.start).dedup().collect_vec()
+        {
             let operation = match self.rules.optimistic {
-                true if is_part || is_written => Operation::Validate,
-                false if is_written && !is_part => Operation::Write,
-                _ => continue,
+                true => Operation::Validate,
+                false if self.parts.contains_key(&group) => continue,
+                false => Operation::Write,
             };
             self.operate_in(group, operation(last_writes.remove(&group).unwrap_or_default()))
                 .await?;
@@ -114,14 +127,15 @@ impl Session {
         last_writes: Vec<(Key, Value)>,
         sum: Option<i64>,
     ) -> Result<()> {
-        let deadline = self.deadline();
+        let (deadline, span) = (self.deadline(), self.map.groups[&group].span.clone());
         let Vote { standing, is_large } =
             match self.finish_in(group, last_writes, Finish::Commit { sum }).await {
                 Ok(vote) => vote,
                 Err(Fault::InDoubt) => {
-                    let standing = Box::pin(settle::resolve(&self.node, self.txn, group, deadline))
-                        .await
-                        .map_err(unknown)?;
+                    let standing =
+                        Box::pin(settle::resolve(&self.node, self.txn, &span.start, deadline))
+                            .await
+                            .map_err(unknown)?;
                     Vote { standing, is_large: true }
                 }
                 Err(fault) => return Err(lost(group, fault)),
@@ -130,7 +144,7 @@ impl Session {
         failpoint::reach("committed").await;
         match standing {
             Standing::Committed { .. } if is_large => {
-                settle::drain(&self.node, self.txn, group, self.patience).await
+                settle::drain(&self.node, self.txn, &span, self.patience).await
             }
             Standing::Committed { .. } => {}
             Standing::Aborted => return Err(aborted()),
@@ -140,17 +154,14 @@ impl Session {
     }
 
     async fn commit_in_several(&mut self, mut last_writes: WritesByShard) -> Result<()> {
-        let (groups, deadline) = (self.groups(), self.deadline());
-        let finish = Finish::Prepare(Decider::Participants(self.spans()?));
+        let (groups, spans, deadline) = (self.groups(), self.spans(), self.deadline());
+        let finish = Finish::Prepare(Decider::Participants(spans.clone()));
         let (cause, large) = (OnceLock::new(), Mutex::new(false));
         failpoint::reach("before-prepare").await;
-        let standings = groups.iter().enumerate().map(|(index, &group)| {
-            let (session, cause, large) = (&*self, &cause, &large);
-            let prepare = self.finish_in(
-                group,
-                last_writes.remove(&group).unwrap_or_default(),
-                finish.clone(),
-            );
+        let standings = groups.into_iter().enumerate().map(|(index, group)| {
+            let (session, span, cause, large) = (&*self, &spans[index], &cause, &large);
+            let writes = last_writes.remove(&group).unwrap_or_default();
+            let prepare = self.finish_in(group, writes, finish.clone());
             async move {
                 if index > 0 {
                     failpoint::reach("one-prepared").await;
@@ -158,35 +169,31 @@ impl Session {
                 match prepare.await {
                     Ok(Vote { standing, is_large }) => {
                         *large.lock() |= is_large;
-                        Ok(standing)
+                        Ok(vec![standing])
                     }
                     // Once any prepare has been sent, only a logged refusal aborts.
                     Err(fault) => {
                         let _ = cause.set(lost(group, fault));
-                        session
-                            .node
-                            .ask_leader(group, deadline, ShardRequest::Ask(session.txn))
-                            .await
+                        session.node.ask_span(span, deadline, ShardRequest::Ask(session.txn)).await
                     }
                 }
             }
         });
-        let at =
-            settle::tally(standings.collect::<FuturesUnordered<_>>()).await.map_err(unknown)?;
+        let at = settle::tally(standings.collect_vec()).await.map_err(unknown)?;
         self.parts.clear();
         failpoint::reach("all-prepared").await;
 
         if large.into_inner() {
             // The outcome is certain either way. Waiting spares the client its own locks.
-            let _ = settle::conclude(&self.node, self.txn, at, &groups, self.patience).await;
+            let _ = settle::conclude(&self.node, self.txn, at, &spans, self.patience).await;
         } else {
-            for (index, group) in groups.into_iter().enumerate() {
+            for (index, span) in spans.into_iter().enumerate() {
                 let (node, txn, deadline) = (self.node.clone(), self.txn, self.deadline());
                 self.node.life.spawn(async move {
                     if index > 0 {
                         failpoint::reach("one-decided").await;
                     }
-                    let _ = settle::decide(&node, txn, at, group, deadline).await;
+                    let _ = settle::decide(&node, txn, at, &span, deadline).await;
                 });
             }
         }
@@ -211,7 +218,7 @@ impl Session {
             return if vote.is_ok() {
                 vote
             } else {
-                Ok(self.node.ask_leader(group, self.deadline(), anew).await?)
+                Ok(self.node.ask_leader(self.shard(group), self.deadline(), anew).await?)
             };
         }
         self.ask_part(group, ShardRequest::Finish { member, last_writes, finish }).await
@@ -222,9 +229,8 @@ impl Session {
     }
 
     /// Participants are named by their spans, which will still name them after a split.
-    fn spans(&self) -> Result<Vec<Span>> {
-        let map = self.node.directory.map()?;
-        Ok(self.parts.keys().filter_map(|&group| Some(map.shard(group)?.span.clone())).collect())
+    fn spans(&self) -> Vec<Span> {
+        self.parts.keys().map(|group| self.map.groups[group].span.clone()).collect()
     }
 }
 

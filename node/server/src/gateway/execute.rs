@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 use troth_engine::{Timestamp, TxnId};
 use troth_wire::pb::{self, execute::End, operation::Kind, output};
 use troth_wire::{Code, Error, Result, limits};
 
-use super::session::{Rules, Session};
+use super::session::{Rules, Session, cut_in_two};
 use super::sessions::no_such_transaction;
-use super::{StreamId, txn_id};
+use super::{StreamId, admission, txn_id};
 use crate::Node;
+use crate::overload::Ticket;
 use crate::participant::Update;
 
 /// How far the timestamp in a new id may be from the cluster's. Outcomes are kept much longer.
@@ -23,7 +25,9 @@ pub(super) async fn execute(
     stream: Option<StreamId>,
     patience: Duration,
     request: pb::Execute,
+    answer: &mut Ticket,
 ) -> Result<pb::Executed> {
+    let (share, received) = (admission::admit(node, &request), Instant::now());
     let pb::Execute { txn, begin, operations, end } = request;
     let is_first = begin.is_some();
     if !is_first
@@ -34,7 +38,10 @@ pub(super) async fn execute(
         return Ok(pb::Executed { txn, ..pb::Executed::default() });
     }
     let (mut session, interrupted) = match begin {
-        Some(begin) => self::begin(node, stream, &txn, &begin, patience).await?,
+        Some(begin) => {
+            share.as_ref().map_err(Error::clone)?;
+            self::begin(node, stream, &txn, &begin, patience).await?
+        }
         None => node.sessions.take(txn_id(&txn)?).map_err(|error| match &end {
             // A unary call may be a proxy's repeat of one that went through.
             Some(End::Commit(_) | End::Prepare(_)) if stream.is_none() => {
@@ -47,22 +54,43 @@ pub(super) async fn execute(
     };
     session.patience = patience;
     let txn = Bytes::copy_from_slice(session.txn.as_bytes());
-    let is_whole = is_first && end.is_some();
+    session.follow_splits();
+    let (is_whole, written_before) = (is_first && end.is_some(), session.written);
+    let mut turn = None;
+    let running = async {
+        share.as_ref().map_err(Error::clone)?;
+        if is_first {
+            turn = Some(
+                node.allowances.turn().await.inspect_err(|_| node.metrics.requests_shed.inc())?,
+            );
+        }
+        session.run(operations, is_first, is_whole).await
+    };
     let outputs = tokio::select! {
         biased;
         _ = interrupted => Err(no_such_transaction()),
-        outputs = session.run(operations, is_first, is_whole) => outputs,
+        outputs = running => outputs,
     };
     let (snapshot, written) = (session.snapshot.map_or(0, |at| at.0), session.written);
+    *answer = std::mem::take(&mut session.answer);
 
     let stays_open =
         end.is_none() && outputs.as_ref().err().is_none_or(Error::leaves_transaction_open);
     let outputs = if stays_open {
+        share
+            .into_iter()
+            .filter(|_| written > written_before)
+            .for_each(|share| session.keep_share(share));
+        session.busy += received.elapsed();
         node.sessions.put_back(session);
         outputs.map_err(|error| error.with_txn(txn.clone()))
     } else {
-        let id = session.txn;
-        let outputs = session.end(end, outputs).await;
+        let (id, commits) = (session.txn, matches!(end, Some(End::Commit(_) | End::Prepare(_))));
+        let _under_way = commits.then(|| node.commits.token());
+        let outputs = session.end(end, outputs).await.map_err(cut_in_two);
+        let outcome = outputs.as_ref().map(drop).map_err(|error| error.code);
+        session.outcome = Some(outcome).filter(|outcome| commits || outcome.is_err());
+        session.busy += received.elapsed();
         drop(session);
         node.sessions.end(id);
         outputs
@@ -78,7 +106,7 @@ async fn begin(
     patience: Duration,
 ) -> Result<(Box<Session>, oneshot::Receiver<()>)> {
     limits::check_begin(begin)?;
-    node.directory.map()?;
+    let map = node.directory.map()?;
     let txn = match txn {
         [] => TxnId::new(recent_timestamp(node, patience).await?, node.seams.random.next()),
         given => txn_id(given)?,
@@ -87,7 +115,7 @@ async fn begin(
         if begin.first_attempt.is_empty() { txn } else { txn_id(&begin.first_attempt)? };
     let rules = Rules::new(begin, stream.is_some());
     let interrupted = node.sessions.open(node, txn, stream, &rules)?;
-    Ok((Box::new(Session::new(node.clone(), txn, first_attempt, rules)), interrupted))
+    Ok((Box::new(Session::new(node.clone(), map, txn, first_attempt, rules)), interrupted))
 }
 
 async fn recent_timestamp(node: &Node, patience: Duration) -> Result<Timestamp> {
@@ -116,7 +144,14 @@ impl Session {
             };
             let kind = operation.kind.ok_or_else(unknown)?;
             limits::check_operation(&kind)?;
-            let kind = self.operate(kind, is_only, room).await?;
+            let _timer = self.node.metrics.duration_of(&kind).start_timer();
+            let deadline = self.deadline();
+            let kind = loop {
+                let attempt = self.operate(kind.clone(), is_only, room).await;
+                if let Some(output) = self.unless_moved(attempt, deadline).await? {
+                    break output;
+                }
+            };
             room = room.saturating_sub(kind.as_ref().map_or(0, output::Kind::encoded_len));
             outputs.push(pb::Output { kind });
         }

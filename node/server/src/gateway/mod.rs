@@ -3,13 +3,17 @@
 //! It keeps no data and nothing that must survive it. Locks and uncommitted writes are with the
 //! participants, and the outcome is in their logs.
 
+mod access;
 mod admin;
+mod admission;
 mod commit;
 mod execute;
+mod holders;
 mod read;
 mod session;
 mod sessions;
 mod staleness;
+mod status;
 mod write;
 
 use std::sync::Arc;
@@ -18,16 +22,17 @@ use std::time::Duration;
 use tokio::time::Instant;
 use troth_engine::TxnId;
 use troth_engine::shard::Standing;
-use troth_wire::link::{self, Frames};
+use troth_wire::link::Frames;
 use troth_wire::pb::{self, execute::End, request, response};
 use troth_wire::{Code, Error, Result, limits};
 
+pub(crate) use self::access::Role;
 pub(crate) use self::sessions::{Sessions, tend_sessions};
 pub(crate) use self::staleness::Staleness;
 use crate::cluster::founding;
+use crate::meta::Change;
+use crate::overload::{self, Ticket};
 use crate::{Node, settle, xa};
-
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A client's stream. The transactions that it began end with it.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -41,37 +46,52 @@ impl Drop for OpenStream {
     }
 }
 
-pub(crate) fn serve(node: &Arc<Node>, requests: Frames<pb::Request>) -> Frames<pb::Response> {
+/// The client's `role` is looked up for each request, since its token may be withdrawn.
+pub(crate) fn serve(
+    node: &Arc<Node>,
+    requests: Frames<pb::Request>,
+    role: impl Fn() -> Option<Role> + Send + 'static,
+) -> Frames<pb::Response> {
     let stream = OpenStream(node.clone(), StreamId(node.seams.random.next()));
-    link::serve(requests, node.life.stopped(), move |request| {
+    overload::serve(requests, node.life.stopped(), move |request| {
         let OpenStream(node, id) = &stream;
-        respond(node.clone(), Some(*id), request)
+        respond(node.clone(), Some(*id), role(), request)
     })
 }
 
+/// Returns the response with the share of memory that it takes.
 pub(crate) async fn respond(
     node: Arc<Node>,
     stream: Option<StreamId>,
+    role: Option<Role>,
     request: pb::Request,
-) -> pb::Response {
+) -> (pb::Response, Ticket) {
     let patience = match request.timeout_ms {
-        0 => DEFAULT_TIMEOUT,
+        0 => limits::DEFAULT_TIMEOUT,
         ms => Duration::from_millis(ms.into()),
     };
-    let if_stopped = code_if_cut_short(&request);
-    let answer = match request.kind {
-        Some(kind) => node.life.guard(Box::pin(answer(&node, stream, patience, kind))).await,
-        None => Some(Err(Error::invalid(
-            "the request is empty, or of a kind that this node does not know",
-        ))),
+    let (if_stopped, mut ticket) = (code_if_cut_short(&request), Ticket::default());
+    let answer = match permitted(role, request.kind) {
+        Ok(kind) => {
+            node.life.guard(Box::pin(answer(&node, stream, patience, kind, &mut ticket))).await
+        }
+        Err(refusal) => Some(Err(refusal)),
     };
     let stopped = || Error::new(if_stopped, "the node stopped while it was working on the request");
     let kind = answer.unwrap_or_else(|| Err(stopped())).unwrap_or_else(|error| {
-        let code = error.code.as_str_name().trim_start_matches("CODE_").to_ascii_lowercase();
-        node.metrics.errors.with_label_values(&[code]).inc();
+        node.metrics.count_error(error.code);
         response::Kind::Error(error.into())
     });
-    pb::Response { timestamp: node.timestamps.latest().0, kind: Some(kind) }
+    (pb::Response { timestamp: node.timestamps.latest().0, kind: Some(kind) }, ticket)
+}
+
+fn permitted(role: Option<Role>, request: Option<request::Kind>) -> Result<request::Kind> {
+    let role =
+        role.ok_or_else(|| Error::new(Code::PermissionDenied, "the token has been withdrawn"))?;
+    let unknown =
+        || Error::invalid("the request is empty, or of a kind that this node does not know");
+    let mut request = request.ok_or_else(unknown)?;
+    role.admit(&mut request).map(|()| request)
 }
 
 fn code_if_cut_short(request: &pb::Request) -> Code {
@@ -88,13 +108,15 @@ async fn answer(
     stream: Option<StreamId>,
     patience: Duration,
     kind: request::Kind,
+    ticket: &mut Ticket,
 ) -> Result<response::Kind> {
     use {request::Kind as Asked, response::Kind as Answer};
     let deadline = Instant::now() + patience;
     let done = |()| Answer::Done(pb::Empty {});
+    let make = |change| Box::pin(admin::make(node, change, deadline));
     match kind {
         Asked::Execute(request) => {
-            execute::execute(node, stream, patience, request).await.map(Answer::Executed)
+            execute::execute(node, stream, patience, request, ticket).await.map(Answer::Executed)
         }
         Asked::Resolve(question) => {
             Box::pin(resolve(node, question, deadline)).await.map(Answer::Resolution)
@@ -116,10 +138,23 @@ async fn answer(
         }
         Asked::ListPrepared(_) => Box::pin(xa::list(node, deadline)).await.map(Answer::Prepared),
         Asked::ListTransactions(_) => {
-            Box::pin(admin::list_transactions(node, deadline)).await.map(Answer::Transactions)
+            Box::pin(holders::list_transactions(node, deadline)).await.map(Answer::Transactions)
         }
         Asked::AbortTransaction(abort) => {
-            Box::pin(admin::abort_transaction(node, &abort.id, deadline)).await.map(done)
+            Box::pin(holders::abort_transaction(node, &abort.id, deadline)).await.map(done)
+        }
+        Asked::SetNodeState(request) => {
+            make(admin::change_of_state(node, &request)?).await.map(done)
+        }
+        Asked::SplitShard(split) => {
+            limits::check_key(&split.key)?;
+            make(Change::Split(split.key)).await.map(done)
+        }
+        Asked::SetReplicas(copies) => {
+            make(Change::Replicas(copies.replicas as usize)).await.map(done)
+        }
+        Asked::Checksum(request) => {
+            Box::pin(admin::checksums(node, request, patience)).await.map(Answer::Checksums)
         }
     }
 }
@@ -129,8 +164,7 @@ async fn resolve(
     question: pb::Resolve,
     deadline: Instant,
 ) -> Result<pb::Resolution> {
-    let group = node.directory.map()?.shard_of(&question.anchor).group;
-    match settle::resolve(node, txn_id(&question.txn)?, group, deadline).await? {
+    match settle::resolve(node, txn_id(&question.txn)?, &question.anchor, deadline).await? {
         Standing::Committed { sum, .. } => Ok(pb::Resolution { applied: true, sum }),
         Standing::Aborted => Ok(pb::Resolution { applied: false, sum: None }),
         Standing::Prepared { .. } => {

@@ -80,10 +80,10 @@ impl Session {
     /// one call cannot deadlock.
     pub async fn get(&mut self, get: pb::Get, mut room: usize) -> Result<pb::Values> {
         let access = self.access(get.lock, get.read_at).await?;
-        let map = self.node.directory.map()?;
+        let map = self.map.clone();
         let mut values = vec![pb::Value { value: None, omitted: true }; get.keys.len()];
         let in_order = (0..get.keys.len()).sorted_by_key(|&index| &get.keys[index]).collect_vec();
-        let group_of = |index: usize| map.shard_of(&get.keys[index]).group;
+        let group_of = |index: usize| map.shard_of(&get.keys[index]).id.group;
         let by_shard = in_order.chunk_by(|&a, &b| group_of(a) == group_of(b));
         for indexes in by_shard.flat_map(|indexes| indexes.chunks(KEYS_A_QUERY)).collect_vec() {
             let keys = indexes.iter().map(|&index| get.keys[index].clone()).collect();
@@ -107,19 +107,19 @@ impl Session {
             Some(scan.limit).filter(|&limit| limit > 0).unwrap_or(u32::MAX).min(limits::PAGE_ROWS)
                 as usize;
         let span = span_of(scan.range.unwrap_or_default());
-        let mut parts = self.node.directory.map()?.parts_of(&span).collect_vec();
+        let mut parts = self.map.parts_of(&span).collect_vec();
         if scan.reverse {
             parts.reverse();
         }
         let (mut rows, mut bytes, mut rest) = (Vec::new(), 0, None);
-        for (group, part) in parts {
+        for (shard, part) in parts {
             let query = Query::Range {
                 span: part.clone(),
                 direction,
                 rows: limit - rows.len(),
                 bytes: PAGE_BYTES - bytes,
             };
-            let found = self.read(group, query, access).await?;
+            let found = self.read(shard.group, query, access).await?;
             bytes += found.rows.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
             rows.extend(found.rows.into_iter().map(|(key, value)| pb::Pair { key, value }));
             rest = span.beyond(&part.short_of(found.rest.as_ref(), direction), direction);
@@ -130,7 +130,22 @@ impl Session {
         Ok(pb::Page { rows, rest: rest.map(range_of), read_at: access.read_at() })
     }
 
+    /// A read whose answer finds no room in memory waits for some, and is made again.
     async fn read(&mut self, group: GroupId, query: Query, access: Access) -> Result<Found> {
+        loop {
+            let found = self.read_once(group, query.clone(), access).await?;
+            let (bytes, allowance, deadline) =
+                (found.bytes(), &self.node.allowances.to_clients, self.deadline());
+            if self.answer.try_load(allowance, bytes) {
+                return Ok(found);
+            }
+            drop(found);
+            let room = self.answer.make_room(allowance, bytes, deadline).await;
+            room.inspect_err(|_| self.node.metrics.requests_shed.inc())?;
+        }
+    }
+
+    async fn read_once(&mut self, group: GroupId, query: Query, access: Access) -> Result<Found> {
         let sight = match access {
             Access::Free(sight) => sight,
             Access::Claimed(mode) => {
@@ -148,14 +163,20 @@ impl Session {
         }
         if let (Sight::At(at), Some(_)) = (sight, self.rules.stale) {
             let nearby = ShardRequest::ReadClosed { query: query.clone(), at };
-            if let Ok(found) =
-                self.node.ask_replica(self.node.id(), group, self.patience, nearby).await
+            if let Ok(found) = self
+                .node
+                .ask_replica(self.node.id(), self.shard(group), self.patience, nearby)
+                .await
             {
                 return Ok(found);
             }
         }
         self.node
-            .ask_leader(group, self.deadline(), ShardRequest::Read { query, sight, own: None })
+            .ask_leader(
+                self.shard(group),
+                self.deadline(),
+                ShardRequest::Read { query, sight, own: None },
+            )
             .await
     }
 }

@@ -7,16 +7,15 @@ use std::time::Duration;
 use tokio::time::Instant;
 use troth_engine::{GroupId, Step, Timestamp, TxnId};
 use troth_wire::pb::{self, Isolation};
-use troth_wire::{Code, Error, Result};
+use troth_wire::{Code, Error, Result, limits};
 
-use crate::Node;
-use crate::cluster::NodeId;
+use crate::cluster::{ClusterMap, NodeId, ShardId};
+use crate::overload::Ticket;
 use crate::participant::{Discipline, Member, Operation, Output, ShardRequest, Stint};
 use crate::peer::{Fault, Notice};
 use crate::router::{Answer, Search, time_until};
+use crate::{Node, metrics};
 
-const DEFAULT_LOCK_TIMEOUT_MS: u64 = 10_000;
-const DEFAULT_IDLE_TIMEOUT_MS: u64 = 60_000;
 /// How far past its patience a request can fail without having waited for a lock.
 const LATENESS: Duration = Duration::from_millis(500);
 
@@ -36,18 +35,16 @@ impl Rules {
     /// Without a stream there is no other way to notice that the client has gone, so the idle
     /// timeout cannot be switched off.
     pub fn new(begin: &pb::Begin, has_stream: bool) -> Self {
-        let idle_ms = begin
-            .idle_timeout_ms
-            .filter(|&ms| ms > 0 || has_stream)
-            .unwrap_or(DEFAULT_IDLE_TIMEOUT_MS);
+        let idle_ms = begin.idle_timeout_ms.filter(|&ms| ms > 0 || has_stream);
+        let idle_timeout = idle_ms.map_or(limits::DEFAULT_IDLE_TIMEOUT, Duration::from_millis);
         Self {
             isolation: begin.isolation(),
             optimistic: begin.optimistic && !begin.read_only,
             read_only: begin.read_only,
-            lock_timeout: Duration::from_millis(
-                begin.lock_timeout_ms.unwrap_or(DEFAULT_LOCK_TIMEOUT_MS),
-            ),
-            idle_timeout: (idle_ms > 0).then(|| Duration::from_millis(idle_ms)),
+            lock_timeout: begin
+                .lock_timeout_ms
+                .map_or(limits::DEFAULT_LOCK_TIMEOUT, Duration::from_millis),
+            idle_timeout: Some(idle_timeout).filter(|timeout| !timeout.is_zero()),
             stale: begin.stale_ms.map(Duration::from_millis),
             resumed: (begin.snapshot > 0).then_some(Timestamp(begin.snapshot)),
         }
@@ -65,6 +62,8 @@ impl Rules {
 /// Dropping it rolls back whatever has not been logged.
 pub(super) struct Session {
     pub node: Arc<Node>,
+    /// The map that `parts` goes by.
+    pub map: Arc<ClusterMap>,
     pub txn: TxnId,
     first_attempt: TxnId,
     pub rules: Rules,
@@ -75,11 +74,19 @@ pub(super) struct Session {
     pub savepoints: Vec<Step>,
     pub written: u64,
     pub parts: BTreeMap<GroupId, Part>,
+    /// The memory that its writes take, and that of the answer being put together.
+    pub buffered: Ticket,
+    pub answer: Ticket,
+    /// `None` if it is rolled back with no error.
+    pub outcome: Option<std::result::Result<(), Code>>,
+    /// The time spent on its requests. The rest of its life is the client's.
+    pub busy: Duration,
     stints: u64,
     began: Instant,
 }
 
 /// The transaction's place in one shard.
+#[derive(Clone)]
 pub(super) struct Part {
     node: NodeId,
     pub stint: Stint,
@@ -87,9 +94,16 @@ pub(super) struct Part {
 }
 
 impl Session {
-    pub fn new(node: Arc<Node>, txn: TxnId, first_attempt: TxnId, rules: Rules) -> Self {
+    pub fn new(
+        node: Arc<Node>,
+        map: Arc<ClusterMap>,
+        txn: TxnId,
+        first_attempt: TxnId,
+        rules: Rules,
+    ) -> Self {
         Self {
             node,
+            map,
             txn,
             first_attempt,
             rules,
@@ -99,6 +113,10 @@ impl Session {
             savepoints: Vec::new(),
             written: 0,
             parts: BTreeMap::new(),
+            buffered: Ticket::default(),
+            answer: Ticket::default(),
+            outcome: None,
+            busy: Duration::ZERO,
             stints: 0,
             began: Instant::now(),
         }
@@ -106,6 +124,39 @@ impl Session {
 
     pub fn deadline(&self) -> Instant {
         Instant::now() + self.patience
+    }
+
+    pub fn shard(&self, group: GroupId) -> ShardId {
+        self.map.groups[&group].id
+    }
+
+    /// Takes up the latest map. A transaction in a shard that was split is in both of its halves.
+    pub fn follow_splits(&mut self) {
+        let Some(map) = self.node.directory.map().ok().filter(|map| map.version > self.map.version)
+        else {
+            return;
+        };
+        for (group, part) in std::mem::take(&mut self.parts) {
+            let halves = map.parts_of(&self.map.groups[&group].span);
+            self.parts.extend(halves.map(|(half, _)| (half.group, part.clone())));
+        }
+        self.map = map;
+    }
+
+    /// Returns `None` if `result` is that of an attempt which met a split, and so is to be repeated.
+    pub async fn unless_moved<T>(
+        &mut self,
+        result: Result<T>,
+        deadline: Instant,
+    ) -> Result<Option<T>> {
+        match result {
+            Err(error) if error.code == Code::ShardMoved => {
+                self.node.await_split(self.map.version, deadline).await?;
+                self.follow_splits();
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -147,17 +198,20 @@ impl Session {
             let member = Member { is_new: true, ..self.member(group) };
             let request = ShardRequest::Operate { member, operation: operation.clone() };
             let sent = Instant::now();
-            let fault =
-                match node.ask_replica(search.node, group, time_until(deadline), request).await {
-                    Ok(output) => return Ok(output),
-                    Err(Fault::Failed(error)) => return Err(error),
-                    // The time went on waiting for a lock, so there is none left to find the next leader.
-                    Err(fault) if sent.elapsed() > self.patience + LATENESS => {
-                        return Err(lost(group, fault));
-                    }
-                    Err(fault) => fault,
-                };
+            let fault = match node
+                .ask_replica(search.node, self.shard(group), time_until(deadline), request)
+                .await
+            {
+                Ok(output) => return Ok(output),
+                Err(Fault::Failed(error)) if error.code != Code::ShardMoved => return Err(error),
+                // The time went on waiting for a lock, so there is none left to find the next leader.
+                Err(fault) if sent.elapsed() > self.patience + LATENESS => {
+                    return Err(lost(group, fault));
+                }
+                Err(fault) => fault,
+            };
             node.tell(search.node, Notice::Release(group, self.txn));
+            self.parts.remove(&group);
             search.go_on(fault).await?;
         }
     }
@@ -168,7 +222,9 @@ impl Session {
         group: GroupId,
         request: ShardRequest,
     ) -> std::result::Result<T, Fault> {
-        self.node.ask_replica(self.parts[&group].node, group, self.patience, request).await
+        self.node
+            .ask_replica(self.parts[&group].node, self.shard(group), self.patience, request)
+            .await
     }
 }
 
@@ -180,11 +236,49 @@ pub(super) fn lost(group: GroupId, fault: Fault) -> Error {
     }
 }
 
+/// For a split that the transaction cannot wait out, since it has begun to end.
+pub(super) fn cut_in_two(error: Error) -> Error {
+    if error.code == Code::ShardMoved {
+        Error::lost("a shard was split as it ended")
+    } else {
+        error
+    }
+}
+
+impl Session {
+    /// A snapshot that its client holds for long is not slow, as it holds up nobody.
+    fn record_end(&self) {
+        let (metrics, duration) = (&self.node.metrics, self.began.elapsed());
+        metrics.transaction_duration.observe(duration.as_secs_f64());
+        match self.outcome {
+            Some(Ok(())) => metrics.commits.inc(),
+            None if self.rules.read_only => {}
+            outcome => metrics.count_abort(outcome.and_then(|outcome| outcome.err())),
+        }
+        let slow = self.node.config.policy.slow_transaction;
+        if slow <= if self.rules.read_only { self.busy } else { duration } {
+            metrics.slow_transactions.inc();
+            let outcome = self
+                .outcome
+                .map(|outcome| outcome.map_or_else(metrics::label_of, |()| "commit".into()));
+            tracing::warn!(
+                txn = %self.txn,
+                outcome = outcome.as_deref().unwrap_or("rollback"),
+                duration_ms = duration.as_millis() as u64,
+                in_store_ms = self.busy.as_millis() as u64,
+                written_bytes = self.written,
+                "slow transaction"
+            );
+        }
+    }
+}
+
 impl Drop for Session {
     fn drop(&mut self) {
+        self.follow_splits();
         for (&group, part) in &self.parts {
             self.node.tell(part.node, Notice::Release(group, self.txn));
         }
-        self.node.metrics.transaction_duration.observe(self.began.elapsed().as_secs_f64());
+        self.record_end();
     }
 }

@@ -115,6 +115,10 @@ impl Sessions {
         drop(ended);
     }
 
+    pub fn count(&self) -> usize {
+        self.0.lock().len()
+    }
+
     /// A bound on the oldest snapshot, and when the oldest transaction that may commit began.
     pub fn oldest(&self) -> (Option<Timestamp>, Option<Timestamp>) {
         let slots = self.0.lock();

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use troth_engine::{GroupId, Key, Step, Value};
 use troth_wire::pb::{self, output};
-use troth_wire::{Error, Result, limits};
+use troth_wire::{Code, Error, Result, limits};
 
 use super::read::span_of;
 use super::session::Session;
+use crate::cluster::{Condition, Group};
 use crate::participant::{Operation, Output, Update};
 
 pub(super) type WritesByShard = BTreeMap<GroupId, Vec<(Key, Value)>>;
@@ -18,14 +19,31 @@ impl Session {
         limits::check_room(self.written)
     }
 
+    /// Deletions are always taken, since they are the way to make room.
+    fn check_disks(&self, shard: &Group) -> Result<()> {
+        let mut nodes = shard.placement.voters();
+        let Some(full) = nodes.find(|&node| self.node.directory.is(node, Condition::DiskFull))
+        else {
+            return Ok(());
+        };
+        let address = self.map.nodes.get(&full).map_or("", |node| &node.address);
+        let message = format!(
+            "the disk of node {full} ({address}) is full, so nothing was written; delete data or make room"
+        );
+        Err(Error::new(Code::DiskFull, message))
+    }
+
     pub fn by_shard(&self, mutations: Vec<pb::Mutation>) -> Result<WritesByShard> {
-        let (map, mut writes) = (self.node.directory.map()?, WritesByShard::new());
+        let mut writes = WritesByShard::new();
         if !mutations.is_empty() {
             self.check_room()?;
         }
         for pb::Mutation { key, value } in mutations {
-            writes.entry(map.shard_of(&key).group).or_default().push((key, value));
+            writes.entry(self.map.shard_of(&key).id.group).or_default().push((key, value));
         }
+        let mut growing =
+            writes.iter().filter(|(_, writes)| writes.iter().any(|(_, value)| value.is_some()));
+        growing.try_for_each(|(group, _)| self.check_disks(&self.map.groups[group]))?;
         Ok(writes)
     }
 
@@ -45,11 +63,12 @@ impl Session {
 
     pub async fn delete_range(&mut self, range: pb::Range) -> Result<()> {
         self.check_room()?;
-        let map = self.node.directory.map()?;
-        let parts = map
-            .parts_of(&span_of(range))
-            .map(|(group, part)| (group, Operation::DeleteRange(part)))
-            .collect();
+        let span = span_of(range);
+        let parts = self
+            .map
+            .parts_of(&span)
+            .map(|(shard, part)| (shard.group, Operation::DeleteRange(part)));
+        let parts = parts.collect();
         self.step.advance();
         let result = self.write_all_or_none(parts).await;
         self.step.advance();
@@ -60,7 +79,7 @@ impl Session {
     async fn write_all_or_none(&mut self, operations: Vec<(GroupId, Operation)>) -> Result<()> {
         for (done, (group, operation)) in operations.into_iter().enumerate() {
             if let Err(error) = self.operate_in(group, operation).await {
-                if done > 0 && error.leaves_transaction_open() {
+                if done > 0 && (error.leaves_transaction_open() || error.code == Code::ShardMoved) {
                     self.undo(self.step).await?;
                 }
                 return Err(error);
@@ -72,7 +91,10 @@ impl Session {
 
     pub async fn update(&mut self, key: Key, update: Update) -> Result<Option<output::Kind>> {
         self.check_room()?;
-        let group = self.node.directory.map()?.shard_of(&key).group;
+        let group = self.map.shard_of(&key).id.group;
+        if !matches!(update, Update::Expect(_) | Update::Swap { value: None, .. }) {
+            self.check_disks(&self.map.groups[&group])?;
+        }
         let bytes = match &update {
             Update::Insert(value) | Update::Swap { value: Some(value), .. } => {
                 Some(key.len() + value.len())
@@ -113,13 +135,19 @@ impl Session {
 
     async fn undo(&mut self, from: Step) -> Result<()> {
         self.step.advance();
-        let written: Vec<GroupId> = self
-            .parts
-            .iter()
-            .filter(|(_, part)| part.has_written)
-            .map(|(&group, _)| group)
-            .collect();
-        for group in written {
+        let deadline = self.deadline();
+        loop {
+            let attempt = self.undo_in_parts(from).await;
+            if self.unless_moved(attempt, deadline).await?.is_some() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn undo_in_parts(&mut self, from: Step) -> Result<()> {
+        let written =
+            self.parts.iter().filter(|(_, part)| part.has_written).map(|(&group, _)| group);
+        for group in written.collect::<Vec<_>>() {
             self.operate_in(group, Operation::Undo(from)).await?;
         }
         Ok(())

@@ -16,7 +16,7 @@ use troth_wire::{ClientDialer, pb};
 use crate::cluster::{ClusterMap, founding};
 use crate::life::Life;
 use crate::seams::Seams;
-use crate::{Budget, Config, Node, NodeError, PeerRequest, PeerResponse};
+use crate::{Config, Node, NodeError, PeerRequest, PeerResponse};
 
 const READY_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -39,11 +39,7 @@ impl Embedded {
             ClusterMap::spans(split_at).map_err(NodeError::new)?;
             let (witness, folder_is_free) = oneshot::channel();
             let seams = Seams::real(OsDisk::lock(folder, witness)?, Arc::new(NoNetwork))?;
-            let config = Config {
-                advertise: Self::ADDRESS.into(),
-                join: Vec::new(),
-                budget: Budget::default(),
-            };
+            let config = Config { advertise: Self::ADDRESS.into(), ..Config::default() };
             let embedded =
                 Self { node: Node::start_if(config, seams, stands_alone).await?, folder_is_free };
             let ready = async {
@@ -97,8 +93,7 @@ impl Dialer<pb::Request, pb::Response> for InProcess {
             (Some(failure), _) => Err(format!("it has stopped: {failure}")),
             (None, None) => Err("it has been closed".to_owned()),
         };
-        ready(answers.map_err(|cause| DialError { address: "the embedded database".into(), cause }))
-            .boxed()
+        ready(answers.map_err(|cause| DialError::new("the embedded database", cause))).boxed()
     }
 }
 
@@ -106,10 +101,6 @@ pub(crate) struct NoNetwork;
 
 impl Dialer<PeerRequest, PeerResponse> for NoNetwork {
     fn dial(&self, address: &str, _: Frames<PeerRequest>) -> Dialing<PeerResponse> {
-        ready(Err(DialError {
-            address: address.into(),
-            cause: "an embedded node has no network".into(),
-        }))
-        .boxed()
+        ready(Err(DialError::new(address, "an embedded node has no network"))).boxed()
     }
 }

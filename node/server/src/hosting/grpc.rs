@@ -1,6 +1,7 @@
 //! The node's gRPC services, and its way of dialling those of others.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
@@ -8,7 +9,7 @@ use futures::{FutureExt, StreamExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpListener;
-use tonic::transport::server::TcpIncoming;
+use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Response, Status, Streaming};
 use troth_engine::codec;
 use troth_wire::grpc::{self, WINDOW_BYTES, frames_of, messages_of};
@@ -16,29 +17,70 @@ use troth_wire::limits::MESSAGE_BYTES;
 use troth_wire::link::{DialError, Dialer, Frame, Frames};
 use troth_wire::pb::{self, peer_client, peer_server, troth_server};
 
+use super::certificates::Certificates;
+use super::connections::{self, Caller};
+use super::security::Security;
+use super::tokens::Fingerprint;
 use crate::{Node, PeerRequest, PeerResponse, gateway};
 
 /// A client's message can grow on its way to a shard, and a snapshot's header holds every
 /// prepared transaction.
 const PEER_MESSAGE_BYTES: usize = 1 << 30;
+/// Calls and streams on one connection. More wait at the caller.
+const STREAMS_A_CONNECTION: u32 = 256;
+/// A connection that no longer answers HTTP/2's own pings is closed.
+const KEEPALIVE: Duration = Duration::from_secs(15);
 
-pub(super) async fn serve(node: Arc<Node>, listener: TcpListener) {
-    let clients = troth_server::TrothServer::new(Services(node.clone()))
-        .max_decoding_message_size(MESSAGE_BYTES);
-    let peers = peer_server::PeerServer::new(Services(node.clone()))
+pub(super) async fn serve(node: Arc<Node>, listener: TcpListener, security: Arc<Security>) {
+    let services = Services { node: node.clone(), security: security.clone() };
+    let clients =
+        troth_server::TrothServer::new(services.clone()).max_decoding_message_size(MESSAGE_BYTES);
+    let peers = peer_server::PeerServer::new(services.clone())
         .max_decoding_message_size(PEER_MESSAGE_BYTES);
+    // Both are checked before any message is read, so a stranger cannot fill the node's memory.
     let served = tonic::transport::Server::builder()
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES)
-        .add_service(clients)
-        .add_service(peers)
-        .serve_with_incoming(TcpIncoming::from(listener).with_nodelay(Some(true)));
+        .max_concurrent_streams(STREAMS_A_CONNECTION)
+        .http2_keepalive_interval(Some(KEEPALIVE))
+        .http2_keepalive_timeout(Some(KEEPALIVE))
+        .add_service(InterceptedService::new(clients, move |call| services.check_token(call)))
+        .add_service(InterceptedService::new(peers, check_peer))
+        .serve_with_incoming(connections::accept(&node, listener, security));
     if let Err(error) = served.await {
         node.life.fail(format!("cannot accept connections: {error}"));
     }
 }
 
-struct Services(Arc<Node>);
+fn check_peer(call: Request<()>) -> Result<Request<()>, Status> {
+    match call.extensions().get() {
+        Some(Caller { may_be_peer: true }) => Ok(call),
+        _ => Err(Status::unauthenticated("only a node's certificate opens the peer service")),
+    }
+}
+
+fn token_of<T>(call: &Request<T>) -> Option<Fingerprint> {
+    let (scheme, token) = call.metadata().get("authorization")?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| Fingerprint::of(token.as_bytes()))
+}
+
+#[derive(Clone)]
+struct Services {
+    node: Arc<Node>,
+    security: Arc<Security>,
+}
+
+impl Services {
+    fn check_token(&self, call: Request<()>) -> Result<Request<()>, Status> {
+        match token_of(&call) {
+            token if self.security.role_of(token).is_some() => Ok(call),
+            Some(_) => Err(Status::unauthenticated("the token is not one of this cluster's")),
+            None => Err(Status::unauthenticated(
+                "this cluster needs a token; give one, or set TROTH_TOKEN",
+            )),
+        }
+    }
+}
 
 type Answers<M> = BoxStream<'static, Result<M, Status>>;
 
@@ -48,20 +90,23 @@ impl troth_server::Troth for Services {
 
     /// It runs as a task, so that a caller who hangs up cannot cut a commit short.
     async fn call(&self, request: Request<pb::Request>) -> Result<Response<pb::Response>, Status> {
-        let response =
-            tokio::spawn(gateway::respond(self.0.clone(), None, request.into_inner())).await;
-        response.map(Response::new).map_err(|_| Status::unavailable("the node is stopping"))
+        let role = self.security.role_of(token_of(&request));
+        let responding = gateway::respond(self.node.clone(), None, role, request.into_inner());
+        let stopping = |_| Status::unavailable("the node is stopping");
+        Ok(Response::new(tokio::spawn(responding).await.map_err(stopping)?.0))
     }
 
     async fn stream(
         &self,
         frames: Request<Streaming<pb::RequestFrame>>,
     ) -> Result<Response<Self::StreamStream>, Status> {
+        let (security, token) = (self.security.clone(), token_of(&frames));
         let requests = frames_of(frames.into_inner(), |frame| {
             Some(Frame { id: frame.id, body: frame.request })
         });
         let encode = |Frame { id, body }| Ok(pb::ResponseFrame { id, response: body });
-        Ok(Response::new(messages_of(self.0.serve_client(requests), encode).boxed()))
+        let answers = gateway::serve(&self.node, requests, move || security.role_of(token));
+        Ok(Response::new(messages_of(answers, encode).boxed()))
     }
 }
 
@@ -73,7 +118,7 @@ impl peer_server::Peer for Services {
         &self,
         frames: Request<Streaming<pb::PeerFrame>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
-        let answers = self.0.serve_peer(frames_of(frames.into_inner(), decode));
+        let answers = self.node.serve_peer(frames_of(frames.into_inner(), decode));
         Ok(Response::new(messages_of(answers, encode).map(Ok).boxed()))
     }
 }
@@ -86,7 +131,7 @@ fn decode<T: DeserializeOwned>(pb::PeerFrame { id, body }: pb::PeerFrame) -> Opt
     Some(Frame { id, body: body.map(|bytes| codec::decode(&bytes)).transpose().ok()? })
 }
 
-pub(super) struct GrpcPeers;
+pub(super) struct GrpcPeers(pub Arc<Security>);
 
 impl Dialer<PeerRequest, PeerResponse> for GrpcPeers {
     fn dial(
@@ -95,8 +140,9 @@ impl Dialer<PeerRequest, PeerResponse> for GrpcPeers {
         requests: Frames<PeerRequest>,
     ) -> BoxFuture<'static, Result<Frames<PeerResponse>, DialError>> {
         let (address, messages) = (address.to_owned(), messages_of(requests, encode));
+        let tls = self.0.certificates.as_ref().map(Certificates::connector);
         async move {
-            let client = peer_client::PeerClient::new(grpc::connect(&address).await?);
+            let client = peer_client::PeerClient::new(grpc::connect(&address, tls).await?);
             let answers =
                 client.max_decoding_message_size(PEER_MESSAGE_BYTES).exchange(messages).await;
             Ok(frames_of(grpc::accepted(&address, answers)?, decode))

@@ -1,9 +1,13 @@
 //! The two ways to run a node: on a socket, or inside another program.
 
+mod certificates;
+mod connections;
 mod embedded;
 mod grpc;
 mod http;
+mod security;
 mod server;
+mod tokens;
 
 pub use embedded::Embedded;
 #[cfg(test)]

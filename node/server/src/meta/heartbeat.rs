@@ -5,17 +5,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 use troth_engine::shard::{Command, Floors};
 use troth_engine::{GroupId, Timestamp};
 
 use super::MetaRequest;
-use crate::Node;
-use crate::cluster::{ClusterMap, NodeId};
+use crate::cluster::{ClusterMap, Membership, News, NodeId, ShardId};
 use crate::life::every;
 use crate::replica::Replica;
+use crate::{Node, raft};
 
 const INTERVAL: Duration = Duration::from_millis(500);
+/// News is reported at once, but no more often than this.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Raising a shard's floors takes a log entry, so it is done only this often.
 const FLOOR_INTERVAL: Duration = Duration::from_secs(30);
@@ -27,32 +29,48 @@ const FLOOR_STEP: Duration = Duration::from_secs(60);
 pub(crate) struct Report {
     pub node: NodeId,
     pub address: String,
+    pub zone: String,
     pub map_version: u64,
     /// No snapshot that this node has or will have is older.
     pub oldest_snapshot: Timestamp,
     /// When the oldest transaction that this node runs, and that may yet commit, began.
     pub oldest_writer: Option<Timestamp>,
-    /// The groups that it leads, with their terms.
-    pub leads: Vec<(GroupId, u64)>,
+    pub leads: Vec<Led>,
     /// For each shard that it holds, what that will never again ask another about.
-    pub settled_below: Vec<(GroupId, Timestamp)>,
+    pub settled_below: Vec<(ShardId, Timestamp)>,
+}
+
+/// A group, as its leader finds it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Led {
+    pub group: GroupId,
+    pub term: u64,
+    pub bytes: u64,
+    /// The members that are silent or far behind.
+    pub behind: Vec<NodeId>,
+    /// Only while the map has the group moving.
+    pub membership: Option<Membership>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Orders {
     /// Only if it is newer than the node's.
     pub map: Option<ClusterMap>,
-    pub leaders: BTreeMap<GroupId, NodeId>,
+    pub news: BTreeMap<GroupId, News>,
     pub purge_floor: Timestamp,
     pub floors: Floors,
-    pub hand_over: Option<(GroupId, NodeId)>,
+    pub hand_overs: Vec<(GroupId, NodeId)>,
 }
 
 pub(crate) async fn send_heartbeats(node: Arc<Node>) {
     let (mut ticks, mut floors_raised) = (every(INTERVAL), Instant::now());
     loop {
-        ticks.tick().await;
-        let report = report(&node);
+        tokio::select! {
+            biased;
+            _ = ticks.tick() => {}
+            () = node.report_is_due.notified() => {}
+        }
+        let report = report(&node, &*node.directory.map_after(0).await);
         let oldest_snapshot = report.oldest_snapshot;
         if let Ok(orders) =
             node.ask_meta::<Orders>(Instant::now() + PATIENCE, MetaRequest::Heartbeat(report)).await
@@ -63,47 +81,61 @@ pub(crate) async fn send_heartbeats(node: Arc<Node>) {
             }
             obey(&node, orders, oldest_snapshot).await;
         }
+        sleep(SHORTEST_INTERVAL).await;
     }
 }
 
-fn report(node: &Node) -> Report {
+fn report(node: &Node, map: &ClusterMap) -> Report {
     // Read in this order, so that a session that begins in between is covered by the first.
     let future_snapshots = node.oldest_future_snapshot();
     let (oldest_snapshot, oldest_writer) = node.sessions.oldest();
-    let leads = node
-        .replicas()
-        .into_iter()
-        .filter_map(|replica| Some((replica.group, replica.term().ok()?.0)));
-    let settled =
-        |replica: Arc<Replica>| (replica.group, replica.core.lock().shard.state().settled_below());
+    let settled = |replica: Arc<Replica>| {
+        let core = replica.core.lock();
+        let state = core.shard.state();
+        (ShardId { group: replica.group, epoch: state.epoch }, state.settled_below())
+    };
     Report {
         node: node.id(),
         address: node.directory.address.clone(),
-        map_version: node.directory.map().map_or(0, |map| map.version),
+        zone: node.config.zone.clone(),
+        map_version: map.version,
         oldest_snapshot: oldest_snapshot
             .map_or(future_snapshots, |oldest| oldest.min(future_snapshots)),
         oldest_writer,
-        leads: leads.collect(),
+        leads: node.replicas().iter().filter_map(|replica| led(replica, map)).collect(),
         settled_below: node.shards().map(settled).collect(),
     }
+}
+
+fn led(replica: &Replica, map: &ClusterMap) -> Option<Led> {
+    let (group, term) = (replica.group, replica.term().ok()?.number);
+    let behind = replica.followers().into_iter().filter(|follower| !follower.is_in_step());
+    let behind = behind.map(|follower| follower.node).collect();
+    let is_moving = map.groups.get(&group).is_some_and(|group| !group.placement.is_settled());
+    let shard = &replica.core.lock().shard;
+    let membership = is_moving.then(|| raft::applied_membership(shard.state())).flatten();
+    Some(Led { group, term, bytes: shard.checkpoint().bytes(), behind, membership })
 }
 
 async fn obey(node: &Arc<Node>, orders: Orders, oldest_snapshot: Timestamp) {
     if let Some(map) = orders.map {
         node.adopt(map).await;
     }
-    for (group, leader) in
-        orders.leaders.into_iter().filter(|(group, _)| node.replica(*group).is_err())
-    {
-        node.directory.note_leader(group, Some(leader));
+    let map = node.directory.map_after(0).await;
+    for (&group, news) in &orders.news {
+        // A voter knows better. Any other replica may not be hearing from the leader.
+        if !map.groups.get(&group).is_some_and(|g| g.placement.voters().any(|v| v == node.id())) {
+            node.directory.note_leader(group, Some(news.leader));
+        }
     }
+    *node.directory.news.write() = orders.news;
     for replica in node.shards() {
         replica.core.lock().shard.raise_purge_floor(orders.purge_floor.min(oldest_snapshot));
     }
-    if let Some((group, to)) = orders.hand_over
-        && let Ok(replica) = node.replica(group)
-    {
-        replica.hand_over(to).await;
+    for (group, to) in orders.hand_overs {
+        if let Some(replica) = node.replica(group).ok().filter(|r| !r.runs_large_transaction()) {
+            replica.hand_over(|follower| follower.node == to).await;
+        }
     }
 }
 

@@ -7,6 +7,8 @@ mod deadlocks;
 mod heartbeat;
 mod oracle;
 mod overview;
+mod planner;
+mod steward;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,21 +16,22 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 use troth_engine::deadlock::Wait;
-use troth_engine::shard::Command;
+use troth_engine::shard::{Command, Effect};
 use troth_engine::{GroupId, Key, codec};
 
 use self::deadlocks::WaitGraph;
 pub(crate) use self::deadlocks::report_waits;
-pub(crate) use self::heartbeat::{Orders, Report, send_heartbeats};
+pub(crate) use self::heartbeat::{Led, Orders, Report, send_heartbeats};
 use self::oracle::Oracle;
 use self::overview::Overview;
+pub(crate) use self::planner::Change;
+pub(crate) use self::steward::keep_map;
 use crate::Node;
-use crate::cluster::{ClusterMap, NodeId};
+use crate::cluster::NodeId;
 use crate::peer::{Fault, Notice, Outcome, Reply};
 use crate::replica::{Replica, Term};
-
-const MAP_KEY: &str = "map";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum MetaRequest {
@@ -37,19 +40,23 @@ pub(crate) enum MetaRequest {
     Heartbeat(Report),
     /// All who are waiting for a lock on this node now.
     Waits(NodeId, Vec<(GroupId, Wait)>),
+    /// Answered with the map that holds it.
+    Change(Change),
 }
 
 /// Holds the state of this node's latest leadership of the meta group.
 #[derive(Default)]
-pub(crate) struct MetaOffice(Mutex<Option<Arc<MetaLeader>>>);
+pub(crate) struct MetaOffice {
+    leader: Mutex<Option<Arc<MetaLeader>>>,
+    /// A report has come that may let a move or a split go on.
+    map_is_due: Notify,
+}
 
 struct MetaLeader {
     records: Records,
     oracle: Oracle,
     overview: Mutex<Overview>,
     waits: Mutex<WaitGraph>,
-    /// Held while the map is changed, so that versions follow one another.
-    changing_map: tokio::sync::Mutex<()>,
 }
 
 /// The meta group's keys, as one leadership may read and write them.
@@ -72,31 +79,42 @@ impl Records {
         patience: Duration,
     ) -> Outcome<()> {
         let writes = vec![(Key::from(key), Some(codec::encode(value).into()))];
-        self.replica
-            .propose(self.term, Command::Update { expected: Vec::new(), writes }, patience)
-            .await
-            .map(drop)
+        let update = Command::Update { expected: Vec::new(), writes };
+        self.replica.propose(self.term, update, patience).await.map(drop)
+    }
+
+    /// Returns whether `key` held `old`, and so now holds `new`.
+    async fn swap<T: Serialize>(
+        &self,
+        key: &'static str,
+        old: Option<&T>,
+        new: &T,
+        patience: Duration,
+    ) -> Outcome<bool> {
+        let row =
+            |value: Option<&T>| vec![(Key::from(key), value.map(|v| codec::encode(v).into()))];
+        let update = Command::Update { expected: row(old), writes: row(Some(new)) };
+        Ok(self.replica.propose(self.term, update, patience).await? == Effect::Done)
     }
 }
 
 impl MetaOffice {
     fn leader(&self, node: &Node) -> Outcome<Arc<MetaLeader>> {
         let replica = node.replica(GroupId::META)?;
-        let mut office = self.0.lock();
-        let term = replica.term()?;
+        let mut office = self.leader.lock();
+        let term = replica.term().inspect_err(|_| *office = None)?;
         if let Some(leader) = office.as_ref().filter(|leader| leader.records.term == term) {
             return Ok(leader.clone());
         }
         let records = Records { replica, term };
         let (oracle, overview) = (Oracle::resume(&records)?, Mutex::new(Overview::new()));
-        let leader = MetaLeader {
-            records,
-            oracle,
-            overview,
-            waits: Mutex::default(),
-            changing_map: Default::default(),
-        };
+        let leader = MetaLeader { records, oracle, overview, waits: Mutex::default() };
         Ok(office.insert(Arc::new(leader)).clone())
+    }
+
+    /// Lets go of the replica, which holds a checkpoint open.
+    pub fn close(&self) {
+        self.leader.lock().take();
     }
 }
 
@@ -111,8 +129,7 @@ pub(crate) async fn answer(
             Ok(leader.oracle.issue(&leader.records, count, patience).await?.into())
         }
         MetaRequest::Heartbeat(report) => {
-            let map = leader.map_with(node, &report, patience).await?;
-            Ok(leader.overview.lock().orders_for(report, map, node.timestamps.latest()).into())
+            Ok(Box::pin(leader.take_report(node, report, patience)).await?.into())
         }
         MetaRequest::Waits(from, waits) => {
             let cycles = leader.waits.lock().update(from, waits);
@@ -121,25 +138,8 @@ pub(crate) async fn answer(
                 .for_each(|(at, group, cycle)| node.tell(at, Notice::Deadlock(group, cycle)));
             Ok(().into())
         }
-    }
-}
-
-impl MetaLeader {
-    /// The map, once it lists the reporting node at its present address.
-    async fn map_with(
-        &self,
-        node: &Node,
-        report: &Report,
-        patience: Duration,
-    ) -> Outcome<ClusterMap> {
-        let _changing = self.changing_map.lock().await;
-        let mut map = match self.records.get::<ClusterMap>(MAP_KEY)? {
-            Some(map) if map.nodes.get(&report.node) == Some(&report.address) => return Ok(map),
-            Some(map) => map,
-            None => (*node.directory.map()?).clone(),
-        };
-        map.nodes.insert(report.node, report.address.clone());
-        map.version += 1;
-        self.records.put(MAP_KEY, &map, patience).await.map(|()| map)
+        MetaRequest::Change(change) => {
+            Ok(Box::pin(leader.make(node, change, patience)).await?.into())
+        }
     }
 }

@@ -3,27 +3,32 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use itertools::Itertools;
 use tokio::time::Instant;
 use troth_engine::shard::Floors;
 use troth_engine::{GroupId, Timestamp};
 
+use super::planner::{self, Health, Survey};
 use super::{Orders, Report};
-use crate::cluster::{ClusterMap, NodeId};
+use crate::Node;
+use crate::cluster::{ClusterMap, Condition, News, NodeId, ShardId};
 
 /// A node that has been silent this long no longer holds back the purging of old versions.
 const SNAPSHOTS_KEPT_FOR: Duration = Duration::from_secs(15);
 /// How long after a transaction began its outcome can be looked up, at least.
 pub(super) const OUTCOMES_KEPT_FOR: Duration = Duration::from_secs(600);
 const LIVE_FOR: Duration = Duration::from_millis(1_500);
-/// A node is given leaderships only after it has been live this long.
+/// A node is given replicas and leaderships only after it has been live this long.
 const STEADY_AFTER: Duration = Duration::from_secs(2);
-/// The time for one hand-over to show in the reports before the next is ordered.
+/// A node that is silent for less than this may only be restarting.
+const BRIEF_ABSENCE: Duration = Duration::from_secs(10);
+/// The time for hand-overs to show in the reports before more are ordered.
 const BETWEEN_HAND_OVERS: Duration = Duration::from_millis(1_200);
 
 pub(super) struct Overview {
     began: Instant,
     nodes: BTreeMap<NodeId, Heard>,
-    settled_below: BTreeMap<GroupId, Timestamp>,
+    settled_below: BTreeMap<ShardId, Timestamp>,
     last_hand_over: Instant,
 }
 
@@ -35,41 +40,33 @@ struct Heard {
 
 impl Overview {
     pub fn new() -> Self {
-        let now = Instant::now();
-        Self {
-            began: now,
-            nodes: BTreeMap::new(),
-            settled_below: BTreeMap::new(),
-            last_hand_over: now,
-        }
+        let (now, nodes, settled_below) = (Instant::now(), BTreeMap::new(), BTreeMap::new());
+        Self { began: now, nodes, settled_below, last_hand_over: now }
     }
 
-    pub fn orders_for(&mut self, report: Report, map: ClusterMap, now: Timestamp) -> Orders {
+    pub fn orders_for(&mut self, node: &Node, report: Report, map: ClusterMap) -> Orders {
         let (from, map_version) = (report.node, report.map_version);
         self.note(report);
-        let leaders = self.leaders();
-        let steady = self.nodes.iter().filter(|(_, heard)| {
-            heard.at.elapsed() < LIVE_FOR && heard.live_since.elapsed() >= STEADY_AFTER
-        });
-        let steady: Vec<NodeId> = steady.map(|(&node, _)| node).collect();
-        let hand_over = next_hand_over(&map, &leaders, &steady, from)
-            .filter(|_| self.last_hand_over.elapsed() >= BETWEEN_HAND_OVERS);
-        if hand_over.is_some() {
+        self.nodes.retain(|id, _| map.nodes.contains_key(id));
+        let survey = self.survey(node, &map);
+        let mut hand_overs = Vec::new();
+        if self.last_hand_over.elapsed() >= BETWEEN_HAND_OVERS {
+            hand_overs = planner::hand_overs(&map, &survey, from);
+        }
+        if !hand_overs.is_empty() {
             self.last_hand_over = Instant::now();
         }
-        let (purge_floor, floors) = self.floors(&map, now);
-        Orders {
-            map: (map.version > map_version).then_some(map),
-            leaders,
-            purge_floor,
-            floors,
-            hand_over,
-        }
+        let (purge_floor, floors) = self.floors(&map, node.timestamps.latest());
+        let news = survey.groups.into_iter().map(|(group, (leader, led))| {
+            (group, News { leader, bytes: led.bytes, behind: led.behind })
+        });
+        let map = (map.version > map_version).then_some(map);
+        Orders { map, news: news.collect(), purge_floor, floors, hand_overs }
     }
 
     fn note(&mut self, report: Report) {
-        for &(group, below) in &report.settled_below {
-            let known = self.settled_below.entry(group).or_default();
+        for &(shard, below) in &report.settled_below {
+            let known = self.settled_below.entry(shard).or_default();
             *known = below.max(*known);
         }
         let at = Instant::now();
@@ -78,20 +75,45 @@ impl Overview {
         self.nodes.insert(report.node, Heard { report, at, live_since });
     }
 
-    fn leaders(&self) -> BTreeMap<GroupId, NodeId> {
+    /// Whether every node that is live has had the time to report.
+    pub fn is_complete(&self, map: &ClusterMap) -> bool {
+        self.has_heard_all(map) || self.began.elapsed() >= LIVE_FOR
+    }
+
+    fn has_heard_all(&self, map: &ClusterMap) -> bool {
+        map.nodes.keys().all(|node| self.nodes.contains_key(node))
+    }
+
+    pub fn survey(&self, node: &Node, map: &ClusterMap) -> Survey {
         let live = self.nodes.values().filter(|heard| heard.at.elapsed() < LIVE_FOR);
-        let claims = live.flat_map(|Heard { report, .. }| {
-            report.leads.iter().map(|&(group, term)| (term, group, report.node))
-        });
+        let claims =
+            live.flat_map(|Heard { report, .. }| report.leads.iter().map(|led| (report.node, led)));
         // The latest term comes last, and so is the one that stays.
-        itertools::sorted(claims).map(|(_, group, node)| (group, node)).collect()
+        let claims = claims.sorted_by_key(|(_, led)| led.term);
+        let groups: BTreeMap<GroupId, _> =
+            claims.map(|(by, led)| (led.group, (by, led.clone()))).collect();
+        Survey { nodes: map.nodes.keys().map(|&id| (id, self.health(node, id))).collect(), groups }
+    }
+
+    /// Silence is counted from when this leadership began, at the earliest.
+    fn health(&self, node: &Node, id: NodeId) -> Health {
+        let heard = self.nodes.get(&id);
+        let silence = heard.map_or(self.began, |heard| heard.at).elapsed();
+        let is_troubled = node.directory.is(id, Condition::DiskFull)
+            || node.directory.is(id, Condition::Stopping);
+        match heard.filter(|_| silence < LIVE_FOR && node.peers.reaches(id)) {
+            Some(heard) if is_troubled || heard.live_since.elapsed() < STEADY_AFTER => Health::Live,
+            Some(_) => Health::Steady,
+            None if silence >= node.config.policy.rebuild_after.max(LIVE_FOR) => Health::Lost,
+            None if silence >= BRIEF_ABSENCE => Health::Down,
+            None => Health::Absent,
+        }
     }
 
     /// The purge floor, and the floors of outcomes. Nothing moves until every node has reported
     /// or has had its time to. No outcome is forgotten while any shard might still ask for it.
     fn floors(&self, map: &ClusterMap, now: Timestamp) -> (Timestamp, Floors) {
-        let all_heard = map.nodes.keys().all(|node| self.nodes.contains_key(node));
-        if !all_heard && self.began.elapsed() < SNAPSHOTS_KEPT_FOR {
+        if !self.has_heard_all(map) && self.began.elapsed() < SNAPSHOTS_KEPT_FOR {
             return Default::default();
         }
         let reports = || {
@@ -105,27 +127,10 @@ impl Overview {
             .filter_map(|report| report.oldest_writer)
             .fold(now, Timestamp::min)
             .minus(OUTCOMES_KEPT_FOR);
+        // What a shard says after a split does not speak for its other half, hence the epoch.
         let settled = map
-            .shards
-            .iter()
-            .map(|shard| self.settled_below.get(&shard.group).copied().unwrap_or_default());
+            .shards()
+            .map(|shard| self.settled_below.get(&shard.id).copied().unwrap_or_default());
         (purge_floor, Floors { admit, forget: settled.fold(admit, Timestamp::min) })
     }
-}
-
-/// A shard that `from` should hand to a `steady` node that leads at least two fewer.
-fn next_hand_over(
-    map: &ClusterMap,
-    leaders: &BTreeMap<GroupId, NodeId>,
-    steady: &[NodeId],
-    from: NodeId,
-) -> Option<(GroupId, NodeId)> {
-    let led_by = |node: NodeId| {
-        map.shards.iter().filter(move |shard| leaders.get(&shard.group) == Some(&node))
-    };
-    let moves =
-        led_by(from).flat_map(|shard| shard.placement.values().map(|&to| (shard.group, to)));
-    let (group, to) =
-        moves.filter(|(_, to)| steady.contains(to)).min_by_key(|&(_, to)| led_by(to).count())?;
-    (led_by(from).count() >= led_by(to).count() + 2).then_some((group, to))
 }

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use troth_engine::{GroupId, Timestamp};
 
-use super::leadership::Phase;
+use super::leadership::{Gate, Phase};
 use crate::Node;
 use crate::life::every;
-use crate::peer::{Notice, Outcome};
+use crate::peer::{Fault, Notice, Outcome};
 use crate::replica::Replica;
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -50,6 +50,9 @@ async fn close(replica: Arc<Replica>, now: Timestamp) -> Outcome<(GroupId, Close
     replica.confirm(term, PATIENCE).await?;
     let mut core = replica.core.lock();
     let (shard, leadership) = core.led(term)?;
+    if leadership.gate == Gate::Shut {
+        return Err(Fault::moved());
+    }
     let below_marks = leadership.txns.values().filter_map(|txn| match &txn.phase {
         Phase::Committing(mark) => Some(mark.not_before.previous()),
         Phase::Active | Phase::Holding => None,

@@ -32,6 +32,7 @@ impl Guest<'_> {
                     Command::Prepare { txn, prepared: Prepared { at, decider, work } }
                 }
             };
+            let _timer = self.leader.node.metrics.commit_phases.replicate.start_timer();
             self.leader.log(command).await
         };
         let standing = logged.await.inspect_err(|fault| {
@@ -70,7 +71,9 @@ impl Guest<'_> {
     }
 
     async fn timestamp(&self) -> Outcome<Timestamp> {
+        let timer = self.leader.node.metrics.commit_phases.timestamp.start_timer();
         let at = self.leader.node.timestamps.fetch(self.leader.patience).await?;
+        timer.observe_duration();
         self.leader.change(|leadership| leadership.mark(self.member.stint.txn, at))?;
         failpoint::reach("marked").await;
         Ok(at)

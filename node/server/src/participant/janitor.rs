@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tokio::time::Instant;
-use troth_engine::TxnId;
 use troth_engine::shard::{Command, Decider};
+use troth_engine::{Span, TxnId};
 
 use super::leadership::Txn;
 use crate::life::every;
@@ -69,8 +69,10 @@ fn sweep(node: &Arc<Node>, replica: &Arc<Replica>) -> Outcome<()> {
 }
 
 async fn finish(node: Arc<Node>, replica: Arc<Replica>, txn: TxnId) {
-    match settle::resolve(&node, txn, replica.group, Instant::now() + PATIENCE).await {
-        Ok(_) => settle::drain(&node, txn, replica.group, PATIENCE).await,
+    // A shard keeps its first key through any split.
+    let key = node.directory.map_after(0).await.groups[&replica.group].span.start.clone();
+    match settle::resolve(&node, txn, &key, Instant::now() + PATIENCE).await {
+        Ok(_) => settle::drain(&node, txn, &Span::of_key(&key), PATIENCE).await,
         Err(error) => {
             tracing::warn!(%txn, %error, "cannot yet settle a transaction in {}", replica.group)
         }

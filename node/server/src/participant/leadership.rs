@@ -12,6 +12,7 @@ use troth_engine::shard::{Decider, Standing, State, Work};
 use troth_engine::{SpanSet, Target, Timestamp, TxnId, WriteSet};
 use troth_wire::{Code, Error};
 
+use super::load::Load;
 use super::locking::deadlock_error;
 use super::{Holder, Stint};
 use crate::peer::{Origin, Outcome};
@@ -24,6 +25,8 @@ const LISTED_LOCKS: usize = 8;
 
 pub(crate) struct Leadership {
     pub term: Term,
+    pub gate: Gate,
+    pub load: Load,
     pub(super) locks: LockTable,
     pub(super) txns: BTreeMap<TxnId, Txn>,
     /// Those whose staged writes are in the log or on their way, and that have no outcome there.
@@ -31,6 +34,16 @@ pub(crate) struct Leadership {
     pub(super) marks_made: u64,
     /// The leadership was confirmed after this timestamp had been issued.
     pub(super) confirmed: Timestamp,
+}
+
+/// Who is let in. It narrows before a split, and never widens.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Gate {
+    Open,
+    OnlyMembers,
+    /// The split may be in the log. Other replicas may apply it first and commit in the new half,
+    /// so from now on this one cannot vouch for those keys.
+    Shut,
 }
 
 pub(super) struct Txn {
@@ -100,6 +113,8 @@ impl Leadership {
         let (locks, txns) = Default::default();
         let mut leadership = Self {
             term,
+            gate: Gate::Open,
+            load: Load::new(),
             locks,
             txns,
             stagers: state.staging.clone(),
@@ -119,6 +134,26 @@ impl Leadership {
         leadership
     }
 
+    /// The leadership of the half with this `state`, after a split. Every transaction that is
+    /// between two requests goes on in both halves.
+    pub fn half(&self, term: Term, state: &State) -> Self {
+        let (mut half, span) = (Self::restore(term, state), &state.span);
+        for (&id, txn) in
+            self.txns.iter().filter(|(_, txn)| txn.is_active() && txn.waiting.is_none())
+        {
+            half.locks.restore(id, &Claim::all_within(&self.locks.held_by(id), span));
+            let (reads, intents) = (txn.reads.within(span), txn.intents.within(span));
+            let fresh = Txn::new(txn.stint, txn.origin, Instant::now() + LEASE);
+            half.txns.insert(id, Txn { writes: txn.writes.within(span), reads, intents, ..fresh });
+        }
+        half
+    }
+
+    /// Whether no transaction is running or committing.
+    pub fn is_idle(&self) -> bool {
+        self.txns.values().all(|txn| matches!(txn.phase, Phase::Holding))
+    }
+
     pub(super) fn join(
         &mut self,
         Stint { txn, number }: Stint,
@@ -128,6 +163,9 @@ impl Leadership {
         if !matches!(standing, Standing::Open | Standing::Aborted) {
             let message = "a transaction with this id has come to its commit before; resolve it";
             return Err(Error::new(Code::CommitUnknown, message).into());
+        }
+        if self.txns.get(&txn).is_some_and(|earlier| earlier.stint < number) {
+            self.roll_back(txn);
         }
         if *standing == Standing::Aborted
             || self.txns.contains_key(&txn)

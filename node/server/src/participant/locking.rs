@@ -26,6 +26,9 @@ const COMMIT_GRACE: Duration = Duration::from_secs(1);
 /// A long run of locks lets other work in after this many.
 const CLAIMS_PER_TURN: usize = 512;
 
+/// Each release goes through a shard's queue, so that must not grow without end.
+const WAITERS_PER_SHARD: usize = 2_048;
+
 /// A place in the lock queue.
 pub(super) type Queued = oneshot::Receiver<Result<()>>;
 
@@ -60,6 +63,15 @@ impl Guest<'_> {
         }
         if self.member.lock_timeout.is_zero() && !leadership.awaits_only_commits(stint.txn) {
             return Err(self.give_up(leadership, claim).into());
+        }
+        if leadership.locks.queue_len() > WAITERS_PER_SHARD {
+            leadership.end(stint.txn);
+            self.leader.node.metrics.requests_shed.inc();
+            let group = self.leader.replica.group;
+            return Err(Error::lost(format_args!(
+                "{WAITERS_PER_SHARD} others wait for locks in {group}"
+            ))
+            .into());
         }
         let (waiter, queued) = oneshot::channel();
         leadership.active(stint)?.waiting = Some((claim.clone(), waiter));

@@ -4,11 +4,13 @@
 //! it. A transaction's every request names its stint there, and its commit is proposed only under
 //! the term that granted its locks. So one that lost a lock, even a read lock, cannot commit.
 
+mod checksum;
 mod closed;
 mod commit;
 mod conflict;
 mod janitor;
 mod leadership;
+mod load;
 mod locking;
 mod operate;
 mod read;
@@ -20,11 +22,13 @@ use std::time::Duration;
 
 use troth_engine::shard::{Command, Effect};
 
+pub(crate) use self::checksum::Checksum;
 pub(crate) use self::closed::{Closed, publish_closed};
 pub(crate) use self::janitor::run_janitor;
-pub(crate) use self::leadership::Leadership;
+pub(crate) use self::leadership::{Gate, Leadership};
 pub(crate) use self::request::*;
 use crate::Node;
+use crate::cluster::ShardId;
 use crate::peer::{Fault, Origin, Outcome, Reply};
 use crate::replica::{Replica, Term};
 
@@ -39,36 +43,60 @@ struct Leader<'a> {
 pub(crate) async fn answer(
     node: &Arc<Node>,
     replica: &Replica,
+    shard: ShardId,
     origin: Origin,
     patience: Duration,
     request: ShardRequest,
 ) -> Outcome<Reply> {
-    if let ShardRequest::ReadClosed { query, at } = &request {
-        return read::read_closed(replica, query, *at).map(Reply::from);
-    }
-    let leader = Leader { node, replica, term: replica.term()?, patience };
+    let term = serving_term(replica, shard, &request);
+    let leader = term.map(|term| Leader { node, replica, term, patience });
     Ok(match request {
-        ShardRequest::ReadClosed { .. } => return Err(Fault::Elsewhere(None)),
-        ShardRequest::Read { query, sight, own } => leader.read(&query, sight, own).await?.into(),
+        ShardRequest::ReadClosed { query, at } => {
+            read::read_closed(replica, shard.epoch, &query, at)?.into()
+        }
+        ShardRequest::Checksum { span, at } => {
+            Box::pin(checksum::checksum(replica, shard, span, at, patience)).await?.into()
+        }
+        ShardRequest::Read { query, sight, own } => leader?.read(&query, sight, own).await?.into(),
         ShardRequest::Operate { member, operation } => {
-            leader.admit(member, origin)?.operate(operation).await?.into()
+            leader?.admit(member, origin)?.operate(operation).await?.into()
         }
         ShardRequest::Finish { member, last_writes, finish } => {
-            leader.admit(member, origin)?.finish(last_writes, finish).await?.into()
+            leader?.admit(member, origin)?.finish(last_writes, finish).await?.into()
         }
-        ShardRequest::Confirm(stint) => leader.confirm_locks(stint).await?.into(),
-        ShardRequest::Ask(txn) => leader.ask(txn).await?.into(),
-        ShardRequest::Stamp(txn) => leader.stamp(txn).await?.into(),
-        ShardRequest::Decide { txn, at } => leader.log(Command::Decide { txn, at }).await?.into(),
-        ShardRequest::Drain(txn) => leader.drain(txn).await?.into(),
+        ShardRequest::Confirm(stint) => leader?.confirm_locks(stint).await?.into(),
+        ShardRequest::Ask(txn) => leader?.ask(txn).await?.into(),
+        ShardRequest::Stamp(txn) => leader?.stamp(txn).await?.into(),
+        ShardRequest::Decide { txn, at } => leader?.log(Command::Decide { txn, at }).await?.into(),
+        ShardRequest::Drain(txn) => leader?.drain(txn).await?.into(),
         ShardRequest::Update { expected, writes } => {
             let update = Command::Update { expected, writes };
-            (replica.propose(leader.term, update, patience).await? == Effect::Done).into()
+            (replica.propose(leader?.term, update, patience).await? == Effect::Done).into()
         }
         ShardRequest::ListHolders => {
-            leader.with(|shard, leadership| Ok(leadership.holders(shard.state())))?.into()
+            leader?.with(|shard, leadership| Ok(leadership.holders(shard.state())))?.into()
         }
     })
+}
+
+/// The term under which this replica, as the leader of `shard`, takes `request`.
+fn serving_term(replica: &Replica, shard: ShardId, request: &ShardRequest) -> Outcome<Term> {
+    let mut core = replica.core.lock();
+    let leadership =
+        core.leadership.as_mut().filter(|leadership| leadership.term.epoch >= shard.epoch);
+    let leadership = leadership.ok_or_else(|| replica.elsewhere())?;
+    let is_let_in = match leadership.gate {
+        Gate::Open => true,
+        Gate::OnlyMembers => {
+            !matches!(request, ShardRequest::Operate { member, .. } if member.is_new)
+        }
+        Gate::Shut => false,
+    };
+    if !is_let_in || leadership.term.epoch > shard.epoch {
+        return Err(Fault::moved());
+    }
+    request.first_key().inspect(|key| leadership.load.note(key));
+    Ok(leadership.term)
 }
 
 impl Leader<'_> {

@@ -2,7 +2,7 @@
 
 use tokio::time::{Instant, timeout_at};
 use troth_engine::shard::{Budget, Page, Reader};
-use troth_engine::{Timestamp, TxnId};
+use troth_engine::{Epoch, Timestamp, TxnId};
 use troth_wire::Error;
 
 use super::{Found, Leader, Query, Sight, Stint};
@@ -37,9 +37,17 @@ impl Query {
     }
 }
 
-pub(super) fn read_closed(replica: &Replica, query: &Query, at: Timestamp) -> Outcome<Found> {
+pub(super) fn read_closed(
+    replica: &Replica,
+    epoch: Epoch,
+    query: &Query,
+    at: Timestamp,
+) -> Outcome<Found> {
     let core = replica.core.lock();
-    if core.closed() < at {
+    if core.shard.state().epoch > epoch {
+        return Err(Fault::moved());
+    }
+    if core.closed() < at || core.shard.state().epoch < epoch {
         return Err(Fault::Elsewhere(None));
     }
     query.run(&core.shard.at(at)?)

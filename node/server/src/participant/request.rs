@@ -22,6 +22,11 @@ pub(crate) enum ShardRequest {
         query: Query,
         at: Timestamp,
     },
+    /// The same, but summed up, and waiting until it has.
+    Checksum {
+        span: Span,
+        at: Timestamp,
+    },
     Operate {
         member: Member,
         operation: Operation,
@@ -54,7 +59,35 @@ pub(crate) enum ShardRequest {
 impl ShardRequest {
     /// Whether it may wait for locks or work through much data, and so outlast its patience.
     pub fn may_take_long(&self) -> bool {
-        matches!(self, Self::Operate { .. })
+        matches!(self, Self::Operate { .. } | Self::Checksum { .. })
+    }
+
+    /// The request that reads the same again, once this one has been served.
+    pub fn repeated_read(&self) -> Option<Self> {
+        match self {
+            Self::Read { .. } => Some(self.clone()),
+            Self::Operate { member, operation: read @ Operation::Read(..) } => {
+                let member = Member { is_new: false, ..member.clone() };
+                Some(Self::Operate { member, operation: read.clone() })
+            }
+            _ => None,
+        }
+    }
+
+    /// Where a read or a transaction that is new to the shard starts.
+    pub(super) fn first_key(&self) -> Option<&Key> {
+        match self {
+            Self::Read { query, own: None, .. } => query.first_key(),
+            Self::Operate { member: Member { is_new: true, .. }, operation } => match operation {
+                Operation::Read(query, _) => query.first_key(),
+                Operation::Write(writes) | Operation::Validate(writes) => Some(&writes.first()?.0),
+                Operation::DeleteRange(Span { start: key, .. }) | Operation::Update(key, _) => {
+                    Some(key)
+                }
+                Operation::Undo(_) => None,
+            },
+            _ => None,
+        }
     }
 }
 
@@ -112,6 +145,13 @@ impl Query {
         Self::Keys { keys: vec![key], bytes: usize::MAX }
     }
 
+    fn first_key(&self) -> Option<&Key> {
+        match self {
+            Self::Keys { keys, .. } => keys.first(),
+            Self::Range { span, .. } => Some(&span.start),
+        }
+    }
+
     pub fn targets(&self) -> Vec<Target> {
         match self {
             Self::Keys { keys, .. } => keys.iter().cloned().map(Target::Key).collect(),
@@ -127,6 +167,18 @@ pub(crate) struct Found {
     /// For a query for a range.
     pub rows: Vec<(Key, Bytes)>,
     pub rest: Option<Span>,
+}
+
+impl Found {
+    /// About how much memory it takes.
+    pub fn bytes(&self) -> usize {
+        let parts = self
+            .values
+            .iter()
+            .flatten()
+            .chain(self.rows.iter().flat_map(|(key, value)| [key, value]));
+        parts.map(Bytes::len).sum::<usize>() + size_of_val(&*self.values) + size_of_val(&*self.rows)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

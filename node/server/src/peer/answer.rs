@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use tokio::time::Instant;
 use troth_wire::Error;
-use troth_wire::link::{self, Frames};
+use troth_wire::link::Frames;
 
 use super::messages::PROTOCOL_VERSION;
-use super::{Fault, Identity, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
+use super::{Fault, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
 use crate::cluster::ClusterId;
-use crate::participant::{self, Leadership};
+use crate::overload::{self, Ticket};
+use crate::participant::{self, Leadership, Output};
 use crate::raft::{self, Arrival};
 use crate::{Node, meta};
 
@@ -31,17 +33,50 @@ pub(crate) fn serve(node: &Arc<Node>, requests: Frames<PeerRequest>) -> Frames<P
     let origin = Origin::Link(node.seams.random.next());
     let mut caller =
         Caller { node: node.clone(), origin, cluster: None, snapshot: Arrival::default() };
-    link::serve(requests, node.life.stopped(), move |PeerRequest(request)| {
+    overload::serve(requests, node.life.stopped(), move |PeerRequest(request)| {
         let admitted = caller.admit(&request);
         let (node, snapshot) = (caller.node.clone(), caller.snapshot.clone());
         async move {
+            let mut ticket = Ticket::default();
             let answering = async {
                 admitted?;
-                answer(&node, origin, Some(&snapshot), request).await
+                answer_within_allowance(&node, origin, &snapshot, request, &mut ticket).await
             };
-            PeerResponse(node.life.guard(Box::pin(answering)).await.unwrap_or(Err(Fault::InDoubt)))
+            let outcome = node.life.guard(Box::pin(answering)).await;
+            (PeerResponse(outcome.unwrap_or(Err(Fault::InDoubt))), ticket)
         }
     })
+}
+
+/// A read whose answer finds no room in memory waits for some, and is made again.
+async fn answer_within_allowance(
+    node: &Arc<Node>,
+    origin: Origin,
+    snapshot: &Arrival,
+    mut request: Request,
+    ticket: &mut Ticket,
+) -> Outcome<Reply> {
+    loop {
+        let again = match &request {
+            &Request::Shard { shard, patience, ref request } => request
+                .repeated_read()
+                .map(|request| (Request::Shard { shard, patience, request }, patience)),
+            _ => None,
+        };
+        let reply = answer(node, origin, Some(snapshot), request).await?;
+        let (Reply::Found(found) | Reply::Output(Output::Found(found)), Some((again, patience))) =
+            (&reply, again)
+        else {
+            return Ok(reply);
+        };
+        let (bytes, allowance) = (found.bytes(), &node.allowances.to_peers);
+        if ticket.try_load(allowance, bytes) {
+            return Ok(reply);
+        }
+        drop(reply);
+        ticket.make_room(allowance, bytes, Instant::now() + patience).await?;
+        request = again;
+    }
 }
 
 impl Caller {
@@ -80,22 +115,19 @@ pub(crate) async fn answer(
     request: Request,
 ) -> Outcome<Reply> {
     let outcome = match request {
-        Request::Hello { .. } => Ok(identity(node).into()),
+        Request::Hello { .. } => Ok(node.identity().into()),
         Request::Found(map) => {
             Box::pin(node.adopt(map)).await;
-            Ok(identity(node).into())
+            Ok(node.identity().into())
         }
         Request::Raft { group, to, request } => {
             let replica = node.replica(group).ok().filter(|replica| replica.id == to);
             let (replica, snapshot) = replica.zip(snapshot).ok_or(Fault::Elsewhere(None))?;
             Box::pin(raft::answer(&replica, snapshot, request)).await.map(Reply::from)
         }
-        Request::Shard { group, epoch, patience, request } => {
-            let replica = node.replica(group)?;
-            if epoch != replica.epoch {
-                return Err(Fault::Elsewhere(None));
-            }
-            Box::pin(participant::answer(node, &replica, origin, patience, request)).await
+        Request::Shard { shard, patience, request } => {
+            let replica = node.replica(shard.group)?;
+            Box::pin(participant::answer(node, &replica, shard, origin, patience, request)).await
         }
         Request::Meta { patience, request } => {
             Box::pin(meta::answer(node, patience, request)).await
@@ -106,11 +138,6 @@ pub(crate) async fn answer(
         }
     };
     outcome.map_err(|fault| node.stop_on_storage(fault))
-}
-
-fn identity(node: &Node) -> Identity {
-    let map = node.directory.map().ok().map(|map| (*map).clone());
-    Identity { node: node.id(), address: node.directory.address.clone(), map }
 }
 
 impl Node {
@@ -135,6 +162,8 @@ impl Node {
                 }
             }
             Notice::Abort(txn) => self.sessions.end(txn),
+            Notice::Map(map) => self.adopt_soon(&map),
+            Notice::Condition(node, condition) => self.directory.note_condition(node, condition),
         }
     }
 }

@@ -9,8 +9,9 @@ use troth_wire::link::Link;
 
 use super::messages::PROTOCOL_VERSION;
 use super::{Fault, Identity, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
+use crate::Node;
 use crate::cluster::{Directory, NodeId};
-use crate::life::{Life, every};
+use crate::life::every;
 use crate::seams::PeerDialer;
 
 const REDIAL_INTERVAL: Duration = Duration::from_millis(100);
@@ -89,32 +90,65 @@ impl Peers {
 
     /// Opens a new link to the member `node`.
     pub async fn dial(&self, node: NodeId) -> Option<PeerLink> {
-        let address = self.directory.members().remove(&node)?;
-        let (link, identity) = self.greet(&address).await.ok()?;
-        let cluster = identity.map?.cluster;
-        (identity.node == node && Some(cluster) == self.directory.cluster()).then_some(link)
+        let (link, identity) = self.greet_member(node).await?;
+        self.is_member(&identity, node).then_some(link)
     }
 
-    pub async fn keep_linked(self: Arc<Self>, life: Life) {
-        let mut ticks = every(REDIAL_INTERVAL);
-        loop {
-            ticks.tick().await;
-            for node in self.directory.members().into_keys().filter(|&node| !self.reaches(node)) {
-                match self.slots.write().insert(node, Slot::Dialing) {
-                    Some(Slot::Dialing) => continue,
-                    Some(Slot::Linked(_)) => tracing::warn!(%node, "lost the link to a peer"),
-                    None => {}
-                }
-                life.spawn(self.clone().relink(node));
+    async fn greet_member(&self, node: NodeId) -> Option<(PeerLink, Identity)> {
+        self.greet(&self.directory.members().remove(&node)?).await.ok()
+    }
+
+    fn is_member(&self, identity: &Identity, node: NodeId) -> bool {
+        let cluster = identity.map.as_ref().map(|map| map.cluster);
+        identity.node == node && cluster == self.directory.cluster()
+    }
+}
+
+pub(crate) async fn keep_linked(node: Arc<Node>) {
+    let (peers, mut ticks) = (&node.peers, every(REDIAL_INTERVAL));
+    loop {
+        ticks.tick().await;
+        let members = node.directory.members();
+        peers.slots.write().retain(|peer, _| members.contains_key(peer));
+        for peer in members.into_keys().filter(|&peer| !peers.reaches(peer)) {
+            match peers.slots.write().insert(peer, Slot::Dialing) {
+                Some(Slot::Dialing) => continue,
+                Some(Slot::Linked(_)) => tracing::warn!(node = %peer, "lost the link to a peer"),
+                None => {}
             }
+            node.life.spawn(relink(node.clone(), peer));
+        }
+    }
+}
+
+async fn relink(node: Arc<Node>, peer: NodeId) {
+    let greeting = node.peers.greet_member(peer).await;
+    greeting.iter().for_each(|(_, identity)| node.take_in(identity));
+    match greeting.filter(|(_, identity)| node.peers.is_member(identity, peer)) {
+        Some((link, _)) => node.peers.slots.write().insert(peer, Slot::Linked(link)),
+        None => node.peers.slots.write().remove(&peer),
+    };
+}
+
+impl Node {
+    pub(crate) fn identity(&self) -> Identity {
+        let others = self.directory.members().into_iter().filter(|(node, _)| *node != self.id());
+        Identity {
+            node: self.id(),
+            address: self.directory.address.clone(),
+            zone: self.config.zone.clone(),
+            map: self.directory.map().ok().map(|map| (*map).clone()),
+            reaches: others.filter(|(node, _)| self.peers.reaches(*node)).collect(),
         }
     }
 
-    async fn relink(self: Arc<Self>, node: NodeId) {
-        let link = self.dial(node).await;
-        match link {
-            Some(link) => self.slots.write().insert(node, Slot::Linked(link)),
-            None => self.slots.write().remove(&node),
-        };
+    /// Learns what it can from a node that has been greeted, if that is of this cluster.
+    pub(crate) fn take_in(&self, who: &Identity) {
+        let own = self.directory.cluster();
+        let Some(map) = who.map.as_ref().filter(|map| Some(map.cluster) == own) else { return };
+        self.directory.hear(who.node, who.address.clone());
+        let unreached = who.reaches.iter().filter(|(node, _)| !self.peers.reaches(*node));
+        unreached.for_each(|(node, address)| self.directory.hear(*node, address.clone()));
+        self.adopt_soon(map);
     }
 }

@@ -9,9 +9,9 @@ use troth_engine::{GroupId, Timestamp, TxnId};
 use troth_wire::link::CallError;
 use troth_wire::{Code, Error};
 
-use crate::cluster::{ClusterId, ClusterMap, Epoch, NodeId, ReplicaId};
+use crate::cluster::{ClusterId, ClusterMap, Condition, NodeId, ReplicaId, ShardId};
 use crate::meta::{MetaRequest, Orders};
-use crate::participant::{Closed, Found, Holder, Output, ShardRequest, Vote};
+use crate::participant::{Checksum, Closed, Found, Holder, Output, ShardRequest, Vote};
 use crate::raft::{RaftReply, RaftRequest};
 
 pub(super) const PROTOCOL_VERSION: u32 = 1;
@@ -42,8 +42,7 @@ pub(crate) enum Request {
     },
     /// `patience` bounds each wait for a majority or a timestamp.
     Shard {
-        group: GroupId,
-        epoch: Epoch,
+        shard: ShardId,
         patience: Duration,
         request: ShardRequest,
     },
@@ -66,13 +65,18 @@ pub(crate) enum Notice {
     Closed(Vec<(GroupId, Closed)>),
     /// If this node is the transaction's gateway, it is to end it.
     Abort(TxnId),
+    Map(Box<ClusterMap>),
+    Condition(NodeId, Condition),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Identity {
     pub node: NodeId,
     pub address: String,
+    pub zone: String,
     pub map: Option<ClusterMap>,
+    /// Where it has reached other members. The map cannot say so while the meta group is apart.
+    pub reaches: Vec<(NodeId, String)>,
 }
 
 /// Defines [`Reply`], and the conversions that let a caller name the type that it expects.
@@ -110,6 +114,8 @@ replies! {
     Vote(Vote),
     Standing(Standing),
     Holders(Vec<Holder>),
+    Map(ClusterMap),
+    Checksum(Checksum),
 }
 
 pub(crate) type Outcome<T> = Result<T, Fault>;
@@ -117,8 +123,7 @@ pub(crate) type Outcome<T> = Result<T, Fault>;
 /// Why a request to a node has no reply. All but `InDoubt` mean that it logged nothing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Fault {
-    /// This node cannot serve it: it is out of reach, is not the leader, or knows another epoch.
-    /// It may know who can.
+    /// This node cannot serve it: it is out of reach, or is not the leader. It may know who can.
     Elsewhere(Option<NodeId>),
     /// It may or may not have taken effect, and may still.
     InDoubt,
@@ -126,6 +131,13 @@ pub(crate) enum Fault {
     Failed(Error),
     /// The disk has failed, and the node must stop. This never leaves the node.
     Storage(String),
+}
+
+impl Fault {
+    /// The sender is to wait for a newer map, and try again.
+    pub fn moved() -> Self {
+        Error::new(Code::ShardMoved, "the shard has been split").into()
+    }
 }
 
 impl From<Error> for Fault {

@@ -9,31 +9,44 @@ use openraft::vote::RaftLeaderId;
 use openraft::{EntryPayload, Membership};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use troth_engine::shard::{Command, State};
-use troth_engine::{LogId, codec, wal};
+use troth_engine::shard::{Command, Split, State};
+use troth_engine::{Epoch, LogId, codec, wal};
 
 use super::Types;
-use crate::cluster::{NodeId, ReplicaId};
+use crate::cluster::{self, NodeId, ReplicaId};
 
 /// The first byte of an entry's payload. A blank entry has none.
 const MEMBERS_TAG: u8 = 1;
 const COMMAND_TAG: u8 = 2;
+const SPLIT_TAG: u8 = 3;
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
     codec::decode(bytes).map_err(io::Error::other)
 }
 
-/// A command, encoded once by the leader.
+/// An order, encoded once by the leader, with the epoch that it was drawn up in.
 #[derive(Clone, Debug)]
 pub(crate) struct Proposal(Bytes);
 
+pub(super) enum Order {
+    Command(Command),
+    Split(Split),
+}
+
 impl Proposal {
-    pub fn of(command: &Command) -> Self {
-        Self(codec::encode(&(COMMAND_TAG, command)).into())
+    pub fn of(epoch: Epoch, command: &Command) -> Self {
+        Self(codec::encode(&(COMMAND_TAG, epoch, command)).into())
     }
 
-    pub(super) fn command(&self) -> io::Result<Command> {
-        decode(&self.0[1..])
+    pub fn of_split(epoch: Epoch, split: &Split) -> Self {
+        Self(codec::encode(&(SPLIT_TAG, epoch, split)).into())
+    }
+
+    pub(super) fn open(&self) -> io::Result<(Epoch, Order)> {
+        match self.0[0] {
+            SPLIT_TAG => decode(&self.0[1..]).map(|(epoch, split)| (epoch, Order::Split(split))),
+            _ => decode(&self.0[1..]).map(|(epoch, command)| (epoch, Order::Command(command))),
+        }
     }
 }
 
@@ -105,6 +118,20 @@ pub(super) fn our_membership(id: LogId, membership: &Membership<ReplicaId, NodeI
     codec::encode(&(id, Members::of(membership))).into()
 }
 
+/// The membership that a new half starts with: that of the shard with this `state`.
+pub(super) fn inherited_membership(state: &State) -> io::Result<Bytes> {
+    let (_, members): (LogId, Members) = decode(&state.membership)?;
+    Ok(codec::encode(&(Split::ORIGIN, members)).into())
+}
+
+/// `None` in the middle of a change.
+pub(crate) fn applied_membership(state: &State) -> Option<cluster::Membership> {
+    let (id, Members { voters, nodes }): (LogId, _) = decode(&state.membership).ok()?;
+    let [voters] = voters.try_into().ok()?;
+    let learners = nodes.into_keys().filter(|id| !voters.contains(id)).collect();
+    Some(cluster::Membership { index: id.index, voters, learners })
+}
+
 pub(super) fn snapshot_meta(state: &State) -> io::Result<SnapshotMetaOf<Types>> {
     let last_membership = if state.membership.is_empty() {
         StoredMembershipOf::<Types>::default()
@@ -132,7 +159,7 @@ pub(super) fn their_entry(wal::Entry { id, payload }: wal::Entry) -> io::Result<
         [MEMBERS_TAG, ..] => {
             EntryPayload::Membership(decode::<Members>(&payload[1..])?.membership()?)
         }
-        [COMMAND_TAG, ..] => EntryPayload::Normal(Proposal(payload)),
+        [COMMAND_TAG | SPLIT_TAG, ..] => EntryPayload::Normal(Proposal(payload)),
         [tag, ..] => {
             return Err(io::Error::other(format!("a log entry has the unknown tag {tag}")));
         }

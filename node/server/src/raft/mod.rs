@@ -14,7 +14,7 @@ use openraft::{Config, SnapshotPolicy, TokioRuntime};
 use openraft_rt::deterministic_rng::DeterministicRng;
 use troth_engine::shard::Effect;
 
-pub(crate) use self::encoding::Proposal;
+pub(crate) use self::encoding::{Proposal, applied_membership};
 pub(crate) use self::log_store::LogStore;
 pub(crate) use self::network::{Network, RaftReply, RaftRequest};
 pub(crate) use self::receive::{Arrival, answer};
@@ -24,7 +24,8 @@ use crate::cluster::{NodeId, ReplicaId};
 openraft::declare_raft_types!(
     pub(crate) Types:
         D = Proposal,
-        R = Effect,
+        // `None` for a proposal from before a split.
+        R = Option<Effect>,
         NodeId = ReplicaId,
         Node = NodeId,
         AsyncRuntime = Runtime,
@@ -40,15 +41,14 @@ pub(crate) type Raft = openraft::Raft<Types, StateMachine>;
 /// A follower stands for election after 0.8 to 1 s without a leader.
 pub(crate) fn config() -> Arc<Config> {
     let config = Config {
-        heartbeat_interval: 100,
+        // Only how long an answer may take. Heartbeats are sent by the node's pulse.
+        heartbeat_interval: 200,
         election_timeout_min: 300,
         election_timeout_max: 500,
         // A node that returns from a partition must not unseat a healthy leader.
         enable_pre_vote: Some(true),
         // A restarted leader has lost its locks, so it must not go on in the same term.
         enable_leader_restore: Some(false),
-        // A leader that cannot hear its followers must let them elect another.
-        quorum_loss_probe_interval: Some(1_500),
         // Checkpoints and purges are decided for the whole node.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX / 2,

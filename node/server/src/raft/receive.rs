@@ -45,7 +45,11 @@ pub(crate) async fn answer(
                 entries: entries.collect::<Result<_, _>>().map_err(refused)?,
                 leader_commit: committed.map(their_id),
             };
-            Ok(match raft.append_entries(request).await.map_err(refused)? {
+            let response = raft.append_entries(request).await.map_err(refused)?;
+            if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
+                replica.pulse.note_leader();
+            }
+            Ok(match response {
                 AppendEntriesResponse::Success => RaftReply::Appended(last),
                 AppendEntriesResponse::PartialSuccess(last) => {
                     RaftReply::Appended(last.map(our_id))
@@ -75,6 +79,7 @@ pub(crate) async fn answer(
             raft.handle_transfer_leader(request).await.map_err(refused)?.map_err(refused)?;
             Ok(RaftReply::Done)
         }
+        RaftRequest::SnapshotChunk(_) if replica.is_out_of_room() => Err(Fault::Elsewhere(None)),
         RaftRequest::SnapshotChunk(chunk) => {
             let Arrival(slot) = arrival.clone();
             let adding = replica.storage.run(move |storage| {

@@ -9,20 +9,19 @@ use openraft::type_config::alias::{
     EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf,
 };
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
-use parking_lot::Mutex;
-use troth_engine::GroupId;
-use troth_engine::shard::Effect;
+use troth_engine::shard::{Command, Effect, Split};
 use troth_engine::store::{Checkpoint, Cursor, Incoming};
+use troth_engine::{GroupId, LogId};
 
 use super::Types;
-use super::encoding::{our_id, our_membership, snapshot_meta};
-use crate::replica::Core;
-use crate::storage::Storage;
+use super::encoding::{Order, inherited_membership, our_id, our_membership, snapshot_meta};
+use crate::failpoint;
+use crate::storage::{SharedCore, Storage};
 
 #[derive(Clone)]
 pub(crate) struct StateMachine {
     pub group: GroupId,
-    pub core: Arc<Mutex<Core>>,
+    pub core: SharedCore,
     pub storage: Arc<Storage>,
 }
 
@@ -38,22 +37,43 @@ pub(crate) struct SnapshotBuilder {
 }
 
 impl StateMachine {
-    fn apply_entry(&self, entry: EntryOf<Types>) -> io::Result<Effect> {
+    async fn apply_entry(&self, entry: EntryOf<Types>) -> io::Result<Option<Effect>> {
         let id = our_id(entry.log_id);
         let membership = match entry.payload {
             EntryPayload::Blank => None,
             EntryPayload::Membership(members) => Some(our_membership(id, &members)),
             EntryPayload::Normal(proposal) => {
-                let command = proposal.command()?;
-                let mut core = self.core.lock();
-                let before = core.shard.active_bytes();
-                let effect = self.storage.or_stop(core.apply(id, command));
-                self.storage.note_applied(core.shard.active_bytes() - before);
-                return effect.map_err(io::Error::other);
+                let (epoch, order) = proposal.open()?;
+                // What was drawn up for the whole shard must not land in one half of it.
+                let is_current = epoch == self.core.lock().shard.state().epoch;
+                match order {
+                    _ if !is_current => None,
+                    Order::Command(Command::Commit { .. }) if failpoint::is_set("lose-commits") => {
+                        None
+                    }
+                    Order::Command(command) => return self.run(id, command).map(Some),
+                    Order::Split(split) => return self.split(id, split).await.map(Some),
+                }
             }
         };
         self.core.lock().skip(id, membership);
-        Ok(Effect::Done)
+        Ok(None)
+    }
+
+    fn run(&self, id: LogId, command: Command) -> io::Result<Effect> {
+        let mut core = self.core.lock();
+        let before = core.shard.active_bytes();
+        let effect = self.storage.or_stop(core.apply(id, command));
+        self.storage.note_applied(core.shard.active_bytes() - before);
+        effect.map_err(io::Error::other)
+    }
+
+    async fn split(&self, id: LogId, split: Split) -> io::Result<Effect> {
+        let membership = inherited_membership(self.core.lock().shard.state())?;
+        let (group, core) = (self.group, self.core.clone());
+        let splitting =
+            self.storage.run(move |storage| storage.split((group, &core), id, &split, membership));
+        splitting.await.map(|()| Effect::Done).map_err(io::Error::other)
     }
 
     fn last_checkpoint(&self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
@@ -85,7 +105,7 @@ impl RaftStateMachine<Types> for StateMachine {
             if self.group != GroupId::META {
                 self.storage.room_to_apply().await;
             }
-            let effect = self.apply_entry(entry)?;
+            let effect = self.apply_entry(entry).await?;
             if let Some(responder) = responder {
                 responder.send(effect);
             }
@@ -107,16 +127,16 @@ impl RaftStateMachine<Types> for StateMachine {
         _: &SnapshotMetaOf<Types>,
         data: SnapshotData,
     ) -> io::Result<()> {
-        let group = self.group;
+        let (group, core) = (self.group, self.core.clone());
         let installing = self.storage.run(move |storage| match data {
-            SnapshotData::Received(incoming) => storage.install(group, *incoming),
+            SnapshotData::Received(incoming) => storage.install(group, &core, *incoming),
             SnapshotData::Stored(checkpoint) => {
                 let (mut copy, mut cursor) =
                     (Incoming::new(storage.store.clone()), Cursor::default());
                 while let Some(chunk) = checkpoint.next_chunk(&mut cursor)? {
                     copy.add(chunk)?;
                 }
-                storage.install(group, copy)
+                storage.install(group, &core, copy)
             }
         });
         installing.await.map_err(io::Error::other)?;

@@ -27,7 +27,8 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for OnDisk {
         let storage =
             Arc::new(Storage::open(&seams, budget, true, Life::default(), Metrics::new()).unwrap());
         let group = GroupId(1);
-        let core = storage.load(group).unwrap();
+        storage.add(&[group]).unwrap();
+        let core = storage.core(group).unwrap();
         Ok((
             folder,
             LogStore { group, storage: storage.clone() },

@@ -1,34 +1,37 @@
 //! The node's log and store, and the memory budget of the shards above them.
 
+pub(crate) mod room;
+mod shards;
 pub(crate) mod upkeep;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
-use troth_engine::shard::Shard;
-use troth_engine::store::{Incoming, Store};
+use troth_engine::store::Store;
 use troth_engine::wal::{self, Wal};
 use troth_engine::{Error, GroupId, Result};
 
+pub(crate) use self::shards::SharedCore;
 use crate::Budget;
 use crate::life::Life;
 use crate::metrics::Metrics;
-use crate::replica::Core;
 use crate::seams::{DiskWorker, Seams};
 
 pub(crate) struct Storage {
     pub wal: Wal,
     pub store: Arc<Store>,
     pub worker: DiskWorker,
-    budget: Budget,
+    pub budget: Budget,
+    /// A shard has been split, or replaced by a snapshot.
+    pub shards_changed: Notify,
     life: Life,
     metrics: Metrics,
-    /// Held through a checkpoint, and while a snapshot replaces a shard.
-    cores: Mutex<BTreeMap<GroupId, Arc<Mutex<Core>>>>,
-    checkpoint_failure: OnceLock<Error>,
+    cores: RwLock<BTreeMap<GroupId, SharedCore>>,
+    /// Guards the failure of a checkpoint, if one has failed.
+    changing: Mutex<Option<Error>>,
     /// The memory taken by what has been applied since the last checkpoint began.
     active_bytes: AtomicUsize,
     is_full: Notify,
@@ -44,25 +47,29 @@ impl Storage {
         life: Life,
         metrics: Metrics,
     ) -> Result<Self> {
+        let space = seams.disk.space().map_err(|cause| Error::io(seams.disk.path(""), cause))?;
+        let budget = budget.for_disk(space.size);
         let options =
             wal::Options { segment_bytes: budget.segment_bytes, salt: seams.random.next() };
         if is_new {
             Wal::create(&*seams.disk, options)?;
             Store::create(&*seams.disk)?;
         }
-        Ok(Self {
+        let storage = Self {
             store: Arc::new(Store::open(&*seams.disk, budget.cache_bytes)?),
             wal: Wal::open(seams.disk.clone(), options)?,
             worker: seams.disk_worker,
             budget,
             life,
             metrics,
-            cores: Mutex::default(),
-            checkpoint_failure: OnceLock::new(),
+            shards_changed: Notify::new(),
+            cores: RwLock::default(),
+            changing: Mutex::default(),
             active_bytes: AtomicUsize::new(0),
             is_full: Notify::new(),
             has_room: Notify::new(),
-        })
+        };
+        storage.load(seams).map(|()| storage)
     }
 
     /// Runs a job that waits for the disk. If it fails, the node stops.
@@ -97,42 +104,6 @@ impl Storage {
         let (sender, synced) = oneshot::channel();
         self.when_synced(move |result| drop(sender.send(result)));
         synced.await.expect("the log keeps a waiter until it has told it")
-    }
-
-    /// The state of `group` as of its last checkpoint. From now on it is checkpointed with the rest.
-    pub fn load(&self, group: GroupId) -> Result<Arc<Mutex<Core>>> {
-        let mut cores = self.cores.lock();
-        let core = Arc::new(Mutex::new(Core::new(Shard::new(self.store.load(group)?))));
-        cores.insert(group, core.clone());
-        Ok(core)
-    }
-
-    /// A failure leaves the shards frozen, so it is final.
-    pub fn checkpoint(&self) -> Result<()> {
-        let cores = self.cores.lock();
-        self.checkpoint_failure.get().cloned().map_or(Ok(()), Err)?;
-        self.write_checkpoint(&cores)
-            .map_err(|error| self.checkpoint_failure.get_or_init(|| error).clone())
-    }
-
-    fn write_checkpoint(&self, cores: &BTreeMap<GroupId, Arc<Mutex<Core>>>) -> Result<()> {
-        let _timer = self.metrics.checkpoint_duration.start_timer();
-        self.active_bytes.store(0, Relaxed);
-        let frozen: Vec<_> = cores.values().map(|core| core.lock().shard.freeze()).collect();
-        self.has_room.notify_waiters();
-        // The write-ahead rule: the store never gets ahead of the log.
-        self.wal.sync()?;
-        let written = self.store.checkpoint(&frozen)?;
-        cores.values().zip(written).for_each(|(core, stored)| core.lock().shard.thaw(stored));
-        Ok(())
-    }
-
-    pub fn install(&self, group: GroupId, snapshot: Incoming) -> Result<()> {
-        let cores = self.cores.lock();
-        let shard = Shard::new(snapshot.install(group)?);
-        *cores[&group].lock() = Core::new(shard);
-        self.metrics.snapshots_installed.inc();
-        Ok(())
     }
 
     pub fn note_applied(&self, bytes: usize) {

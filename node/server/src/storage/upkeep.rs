@@ -10,6 +10,7 @@ use troth_engine::{GroupId, Result};
 
 use super::Storage;
 use crate::Node;
+use crate::cluster::Condition;
 use crate::life::every;
 use crate::replica::Replica;
 
@@ -18,6 +19,9 @@ const TICK: Duration = Duration::from_millis(250);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
 /// How often garbage alone is reason enough for a checkpoint.
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
+/// On a full disk, garbage is purged as soon as the log has been still for this long. By then no
+/// snapshot needs the values just deleted, so the checkpoint does not copy them to the history.
+const LULL_WHEN_FULL: Duration = Duration::from_millis(2_500);
 /// For a live follower that is catching up, the log may grow to this many times its usual size.
 const CATCH_UP_FACTOR: usize = 16;
 
@@ -26,7 +30,8 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
     let storage = &node.storage;
     let log_bytes = storage.budget.kept_segments as u64 * u64::from(storage.budget.segment_bytes);
     let mut ticks = every(TICK);
-    let (mut last, mut logged_by_last, mut has_backlog) = (Instant::now(), 0, false);
+    let (mut last, mut logged_by_last) = (Instant::now(), 0);
+    let (mut last_search, mut last_write) = (last, (0, last));
     loop {
         tokio::select! {
             biased;
@@ -34,14 +39,22 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
             _ = ticks.tick() => {}
         }
         let logged = storage.wal.appended_bytes();
-        let is_due = has_backlog
-            || storage.active_bytes.load(Relaxed) >= storage.budget.memtable_bytes
+        let active_bytes = storage.active_bytes.load(Relaxed);
+        if active_bytes != last_write.0 {
+            last_write = (active_bytes, Instant::now());
+        }
+        let is_lull_on_full_disk = node.directory.is(node.id(), Condition::DiskFull)
+            && last_write.1.max(last_search).elapsed() >= LULL_WHEN_FULL;
+        let mut is_due = storage.store.has_backlog()
+            || active_bytes >= storage.budget.memtable_bytes
             || logged - logged_by_last >= log_bytes
             || (last.elapsed() >= CHECKPOINT_INTERVAL && logged > logged_by_last)
-            || (last.elapsed() >= PURGE_INTERVAL && has_garbage(&node, false));
+            || (is_lull_on_full_disk && active_bytes > 0);
+        if !is_due && (is_lull_on_full_disk || last_search.elapsed() >= PURGE_INTERVAL) {
+            (is_due, last_search) = (has_garbage(&node), Instant::now());
+        }
         if is_due && storage.run(checkpoint).await.is_ok() {
-            (last, logged_by_last, has_backlog) =
-                (Instant::now(), logged, has_garbage(&node, true));
+            (last, last_search, logged_by_last) = (Instant::now(), Instant::now(), logged);
         }
     }
 }
@@ -60,21 +73,21 @@ fn return_freed_memory() {
     }
 }
 
-/// With `overdue`, only what the last checkpoint could have purged, but had no time for.
-fn has_garbage(node: &Node, overdue: bool) -> bool {
+fn has_garbage(node: &Node) -> bool {
     node.replicas().iter().any(|replica| {
         let shard = &replica.core.lock().shard;
-        let floors_of = if overdue { shard.checkpoint().state() } else { shard.state() };
-        node.storage.or_stop(shard.checkpoint().has_garbage(floors_of)).unwrap_or(false)
+        node.storage.or_stop(shard.checkpoint().has_garbage(shard.state())).unwrap_or(false)
     })
 }
 
 pub(crate) async fn truncate_log(node: Arc<Node>) {
     let storage = &node.storage;
-    let keep = storage.budget.kept_segments;
     let mut ticks = every(TICK);
     loop {
         ticks.tick().await;
+        let is_full = node.directory.is(node.id(), Condition::DiskFull);
+        let keep = if is_full { 1 } else { storage.budget.kept_segments };
+        let most = if is_full { keep } else { keep * CATCH_UP_FACTOR };
         let segments = storage.wal.segment_count();
         if segments <= keep {
             continue;
@@ -82,7 +95,7 @@ pub(crate) async fn truncate_log(node: Arc<Node>) {
         let mut stuck_at = BTreeMap::new();
         for (group, target) in storage.wal.purge_targets(keep) {
             let Ok(replica) = node.replica(group) else { continue };
-            let spared = replica.slowest_follower().filter(|_| segments <= keep * CATCH_UP_FACTOR);
+            let spared = replica.slowest_follower().filter(|_| segments <= most);
             replica.purge_log(spared.map_or(target, |matched| target.min(matched))).await;
             stuck_at.extend(stuck_index(storage, &replica).map(|index| (group, index)));
         }

@@ -10,7 +10,6 @@ mod record;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures::stream::FuturesUnordered;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 use troth_engine::{GroupId, Span, Timestamp, TxnId, codec};
@@ -164,13 +163,9 @@ pub(crate) async fn decide(
 /// Carries a decision to the participants.
 async fn finish(node: &Arc<Node>, mut record: Record, patience: Duration) -> Result<()> {
     let (xid, txn, deadline) = (record.xid.clone(), record.txn, Instant::now() + patience);
-    let groups = settle::groups_of(node, &record.participants)?;
     if record.stage == Stage::Committing {
-        let stamps =
-            groups.iter().map(|&group| node.ask_leader(group, deadline, ShardRequest::Stamp(txn)));
-        let at = settle::tally(stamps.collect::<FuturesUnordered<_>>())
-            .await?
-            .ok_or_else(settle::forgotten)?;
+        let stamps = settle::poll(node, &record.participants, ShardRequest::Stamp(txn), deadline);
+        let at = stamps.await?.ok_or_else(settle::forgotten)?;
         let keep = |current: Option<&Record>| {
             Ok(current
                 .filter(|r| r.stage == Stage::Committing)
@@ -184,7 +179,7 @@ async fn finish(node: &Arc<Node>, mut record: Record, patience: Duration) -> Res
         Stage::RolledBack | Stage::Failed => None,
         Stage::Preparing | Stage::Prepared | Stage::Committing => return Ok(()),
     };
-    settle::conclude(node, txn, at, &groups, patience).await?;
+    settle::conclude(node, txn, at, &record.participants, patience).await?;
     let close = |current: Option<&Record>| {
         Ok(current
             .filter(|r| r.txn == txn && !r.is_done)

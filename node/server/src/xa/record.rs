@@ -13,10 +13,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
-use troth_engine::{Direction, GroupId, Key, Span, Timestamp, TxnId, Value, codec};
+use troth_engine::{Direction, Key, Span, Timestamp, TxnId, Value, codec};
 use troth_wire::{Code, Error, Result, limits};
 
 use crate::Node;
+use crate::cluster::ShardId;
 use crate::participant::{Found, Query, ShardRequest, Sight};
 
 pub(super) const OPEN: &str = "xa/open/";
@@ -63,7 +64,7 @@ pub(super) fn key(folder: &str, xid: &str) -> Key {
 
 async fn read(node: &Arc<Node>, query: Query, deadline: Instant) -> Result<Found> {
     let read = ShardRequest::Read { query, sight: Sight::At(Timestamp::NEWEST), own: None };
-    node.ask_leader(GroupId::META, deadline, read).await
+    node.ask_leader(ShardId::META, deadline, read).await
 }
 
 pub(super) async fn swap(
@@ -72,7 +73,7 @@ pub(super) async fn swap(
     writes: Vec<(Key, Value)>,
     deadline: Instant,
 ) -> Result<bool> {
-    node.ask_leader(GroupId::META, deadline, ShardRequest::Update { expected, writes }).await
+    node.ask_leader(ShardId::META, deadline, ShardRequest::Update { expected, writes }).await
 }
 
 /// Atomically replaces the record of `xid` by what `next` makes of it, if anything, and returns

@@ -21,6 +21,7 @@ use crate::connection::Connection;
 const BUDGET: Budget = Budget {
     memtable_bytes: 2 << 20,
     cache_bytes: 8 << 20,
+    traffic_bytes: 128 << 20,
     segment_bytes: 256 << 10,
     kept_segments: 2,
 };
@@ -59,6 +60,8 @@ impl Database {
     /// Stops the node in good order, with a checkpoint, and starts it again.
     pub async fn restart(&mut self) {
         self.stop().await;
+        // The old node writes to its store as it is dropped, and no lock keeps it off this disk.
+        self.disk = Arc::new(self.disk.crash(|| true));
         self.start().await;
     }
 
@@ -125,7 +128,8 @@ async fn start(disk: &Arc<MemoryDisk>, seed: u64) -> Result<Arc<Node>, troth_ser
         wall_clock: Arc::new(|| SystemTime::UNIX_EPOCH),
         random: Random::seeded(seed),
     };
-    Node::start(Config { advertise: "alone".into(), join: Vec::new(), budget: BUDGET }, seams).await
+    Node::start(Config { advertise: "alone".into(), budget: BUDGET, ..Config::default() }, seams)
+        .await
 }
 
 struct NoPeers;
@@ -136,7 +140,6 @@ impl Dialer<PeerRequest, PeerResponse> for NoPeers {
         address: &str,
         _: Frames<PeerRequest>,
     ) -> BoxFuture<'static, Result<Frames<PeerResponse>, DialError>> {
-        ready(Err(DialError { address: address.into(), cause: "there is no network".into() }))
-            .boxed()
+        ready(Err(DialError::new(address, "there is no network"))).boxed()
     }
 }

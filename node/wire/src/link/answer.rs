@@ -1,15 +1,42 @@
 //! The answering end of a link.
 
 use std::sync::Arc;
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
-use futures::{FutureExt, StreamExt};
-use tokio::sync::Semaphore;
+use futures::{FutureExt, StreamExt, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
-use super::{CALLS_IN_FLIGHT, Frame, Frames, NODE_SILENT_BEATS, beats, queue};
+use super::{CALLS_IN_FLIGHT, Frame, Frames, NODE_SILENT_BEATS, beats};
+use crate::Mutex;
 
-/// Answers `requests` concurrently, until they end, fall silent or `stop` completes. Then it
-/// drops `handler`; the answers under way still run to their end.
+/// The answers that wait for the caller to read them, each with its slot.
+struct Outbox<A> {
+    answers: mpsc::UnboundedReceiver<(Frame<A>, OwnedSemaphorePermit)>,
+    /// For how long there have been some, and none has been taken.
+    stalled_beats: u32,
+}
+
+impl<A> Outbox<A> {
+    fn poll_next(&mut self, cx: &mut Context) -> Poll<Option<Frame<A>>> {
+        let answer = ready!(self.answers.poll_recv(cx));
+        self.stalled_beats = 0;
+        Poll::Ready(answer.map(|(frame, _slot)| frame))
+    }
+
+    fn is_stalled_after_beat(&mut self) -> bool {
+        self.stalled_beats += u32::from(!self.answers.is_empty());
+        self.stalled_beats > NODE_SILENT_BEATS
+    }
+
+    /// A caller that does not read would otherwise keep them in memory.
+    fn discard(&mut self) {
+        self.answers.close();
+        while self.answers.try_recv().is_ok() {}
+    }
+}
+
+/// Answers `requests` concurrently, until they end or fall silent, the answers go unread, or
+/// `stop` completes. Then it drops `handler`; the answers under way still run to their end.
 ///
 /// Each answer runs up to its first wait before the next request is read, so what it does until
 /// then is done in the caller's order.
@@ -23,7 +50,9 @@ where
     A: Send + 'static,
     F: Future<Output = A> + Send + 'static,
 {
-    let (answers, outgoing) = queue();
+    let (answers, unread) = mpsc::unbounded_channel();
+    let outbox = Arc::new(Mutex::new(Outbox { answers: unread, stalled_beats: 0 }));
+    let outgoing = outbox.clone();
     let reader = tokio::spawn(async move {
         // A slot is held until its answer has left. A caller that keeps to its own limit, and
         // reads its answers, never runs out.
@@ -34,12 +63,12 @@ where
         while silent_beats <= NODE_SILENT_BEATS {
             let Frame { id, body } = tokio::select! {
                 biased;
-                frame = requests.next() => match frame { Some(frame) => frame, None => break },
-                () = &mut stop => break,
                 _ = beats.tick() => {
                     silent_beats += 1;
-                    continue;
+                    if outbox.lock().is_stalled_after_beat() { break } else { continue }
                 }
+                frame = requests.next() => match frame { Some(frame) => frame, None => break },
+                () = &mut stop => break,
             };
             silent_beats = 0;
             if (1..=last_id).contains(&id) {
@@ -55,8 +84,9 @@ where
                 }
             });
         }
+        outbox.lock().discard();
     });
-    outgoing.map(|(frame, _slot)| frame).take_until(reader).boxed()
+    stream::poll_fn(move |cx| outgoing.lock().poll_next(cx)).take_until(reader).boxed()
 }
 
 /// Runs `task` here as far as it goes without waiting, and spawns what is left.

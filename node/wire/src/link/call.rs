@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{CALLER_SILENT_BEATS, CALLS_IN_FLIGHT, DialError, Dialer, Frame, Frames, beats, queue};
+use super::{CALLER_SILENT_BEATS, CALLS_IN_FLIGHT, DialError, Dialer, Frame, Frames, beats};
 use crate::Mutex;
 
 const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
@@ -50,12 +50,11 @@ impl<Q, A> Clone for Link<Q, A> {
 
 impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
     pub async fn open(dialer: &dyn Dialer<Q, A>, address: &str) -> Result<Self, DialError> {
-        let (requests, outgoing) = queue();
+        let (requests, mut queue) = mpsc::unbounded_channel();
+        let outgoing = futures::stream::poll_fn(move |cx| queue.poll_recv(cx)).boxed();
         let dialing = tokio::time::timeout(DIAL_TIMEOUT, dialer.dial(address, outgoing));
-        let answers = dialing.await.map_err(|_| DialError {
-            address: address.to_owned(),
-            cause: "no Troth node answered within 3 s".to_owned(),
-        })??;
+        let silence = |_| DialError::new(address, "no Troth node answered within 3 s");
+        let answers = dialing.await.map_err(silence)??;
         let open = Open { requests, last_id: 0, silent_beats: 0, awaiting: BTreeMap::new() };
         let shared = Arc::new(Mutex::new(Some(open)));
         tokio::spawn(receive(Arc::downgrade(&shared), answers));

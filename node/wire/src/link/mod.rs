@@ -12,10 +12,8 @@ mod tests;
 
 use std::time::Duration;
 
-use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use tokio::sync::mpsc;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
 pub use answer::serve;
@@ -48,6 +46,14 @@ pub type Frames<T> = BoxStream<'static, Frame<T>>;
 pub struct DialError {
     pub address: String,
     pub cause: String,
+    /// The node refused the caller's token, so trying again is of no use.
+    pub is_denied: bool,
+}
+
+impl DialError {
+    pub fn new(address: impl Into<String>, cause: impl Into<String>) -> Self {
+        Self { address: address.into(), cause: cause.into(), is_denied: false }
+    }
 }
 
 /// The network seam: opens streams that carry requests `Q` one way and answers `A` the other.
@@ -63,9 +69,4 @@ fn beats() -> Interval {
     let mut beats = tokio::time::interval_at(Instant::now() + BEAT, BEAT);
     beats.set_missed_tick_behavior(MissedTickBehavior::Delay);
     beats
-}
-
-fn queue<T: Send + 'static>() -> (mpsc::UnboundedSender<T>, BoxStream<'static, T>) {
-    let (sender, mut receiver) = mpsc::unbounded_channel();
-    (sender, futures::stream::poll_fn(move |cx| receiver.poll_recv(cx)).boxed())
 }

@@ -1,6 +1,6 @@
 use std::future::pending;
 
-use futures::{FutureExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
@@ -69,4 +69,17 @@ async fn calls_beyond_the_limit_are_refused_unsent() {
     let link = Link::open(&Transport(echo_after_seconds), "").await.unwrap();
     let _in_flight: Vec<_> = (0..CALLS_IN_FLIGHT).map(|_| link.call(1)).collect();
     assert_eq!(link.call(0).await, Err(CallError::NotSent));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_never_reads_is_hung_up_on_and_its_answers_are_dropped() {
+    let answer = std::sync::Arc::new(());
+    let chatter =
+        stream::iter(1..).then(|id| sleep(BEAT).map(move |()| Frame { id, body: Some(()) }));
+    let given = answer.clone();
+    let _unread = serve(chatter.boxed(), pending(), move |()| std::future::ready(given.clone()));
+    sleep(Duration::from_secs(4)).await;
+    assert!(std::sync::Arc::strong_count(&answer) > 5);
+    sleep(Duration::from_secs(3)).await;
+    assert_eq!(std::sync::Arc::strong_count(&answer), 1);
 }

@@ -44,7 +44,7 @@ impl<F: Fn() -> bool + Send + Sync> Dialer<pb::Request, pb::Response> for Firewa
         if address == self.allowed || (self.is_open)() {
             return self.network.dial(address, requests);
         }
-        let refusal = DialError { address: address.to_owned(), cause: "no route".into() };
+        let refusal = DialError::new(address.to_owned(), "no route");
         Box::pin(std::future::ready(Err(refusal)))
     }
 }

@@ -1,0 +1,156 @@
+//! Watching the disk, so that the node refuses more data while it can still work.
+//!
+//! A reserve file holds room for the log and for a checkpoint, whoever fills the disk. A write that
+//! finds no room draws on it. The disk counts as full once little more than the reserve is left,
+//! and then reads, deletes and restarts go on in that room.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+use troth_engine::disk::Space;
+use troth_engine::{Error, Result, store};
+
+use crate::cluster::Condition;
+use crate::{Budget, Node};
+
+/// With more than this to spare, the reserve is only enough for the log.
+const ROOMY_BYTES: u64 = 4 << 30;
+const INTERVAL_WHEN_TIGHT: Duration = Duration::from_millis(20);
+/// Left out of the reserve, for the file system's own bookkeeping.
+const SLACK_BYTES: u64 = 1 << 20;
+/// Finding the free pages in the store reads all of it, so that gets this share of the time.
+const SURVEY_SHARE: u32 = 10;
+const SHORTEST_SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// In bytes.
+#[derive(Clone, Copy)]
+struct Room {
+    /// What is free, and what is reserved.
+    spare: u64,
+    /// The free pages in the store, which never gives them back to the disk.
+    reusable: u64,
+    /// What the log and one checkpoint may need.
+    needed: u64,
+}
+
+impl Room {
+    fn new(space: Space, budget: Budget, store_bytes: u64) -> Self {
+        let memtable = budget.memtable_bytes as u64;
+        let needed = log_bytes(budget) + 2 * memtable + store_bytes.min(8 * memtable);
+        Self { spare: space.free + space.reserved, reusable: 0, needed: needed.min(space.size / 4) }
+    }
+
+    /// It takes more room to stop being full than to become so. The pages that one checkpoint
+    /// frees for the next are not counted.
+    fn is_full(self, was_full: bool) -> bool {
+        let room = self.spare + self.reusable.saturating_sub(self.needed / 2);
+        let margin = self.needed / if was_full { 4 } else { 8 };
+        room < self.needed + margin || self.spare < self.needed / 4
+    }
+}
+
+fn log_bytes(budget: Budget) -> u64 {
+    2 * u64::from(budget.segment_bytes)
+}
+
+pub(crate) struct Watch {
+    is_full: bool,
+    reusable: u64,
+    next_survey: Instant,
+    next_notice: Instant,
+}
+
+impl Watch {
+    pub fn new() -> Self {
+        Self {
+            is_full: false,
+            reusable: 0,
+            next_survey: Instant::now(),
+            next_notice: Instant::now(),
+        }
+    }
+
+    pub async fn keep(mut self, node: Arc<Node>) {
+        while let Ok(interval) = self.look(&node) {
+            sleep(interval).await;
+            if (self.is_full || self.reusable > 0) && Instant::now() >= self.next_survey {
+                self.survey(&node).await;
+            }
+        }
+    }
+
+    /// Tops up the reserve, and tells the cluster if the disk is full. Returns when to look again.
+    pub fn look(&mut self, node: &Node) -> Result<Duration> {
+        let (space, store_bytes) = node.storage.or_stop(measure(node))?;
+        let budget = node.storage.budget;
+        let room = Room { reusable: self.reusable, ..Room::new(space, budget, store_bytes) };
+        let is_tight = room.spare < ROOMY_BYTES;
+        let wanted = if is_tight { room.needed } else { log_bytes(budget) };
+        let possible = room.spare.saturating_sub(SLACK_BYTES).max(space.reserved);
+        if wanted.min(possible).abs_diff(space.reserved) >= SLACK_BYTES {
+            node.seams.disk.reserve(wanted.min(possible));
+        }
+
+        let was_full = self.is_full;
+        self.is_full = room.is_full(was_full);
+        match (was_full, self.is_full) {
+            (false, true) => {
+                tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes")
+            }
+            (true, false) => tracing::info!(spare_bytes = room.spare, "the disk has room again"),
+            _ => {}
+        }
+        if self.is_full && Instant::now() >= self.next_notice {
+            self.next_notice = Instant::now() + Condition::REPEATED_EVERY;
+            node.announce(Condition::DiskFull);
+        }
+        if !is_tight {
+            self.reusable = 0;
+        }
+        Ok(if is_tight { INTERVAL_WHEN_TIGHT } else { Condition::REPEATED_EVERY })
+    }
+
+    /// The disk goes on being watched meanwhile.
+    async fn survey(&mut self, node: &Node) {
+        let began = Instant::now();
+        let mut surveying = std::pin::pin!(node.storage.run(|storage| storage.store.live_bytes()));
+        let live = loop {
+            tokio::select! {
+                biased;
+                live = &mut surveying => break live,
+                () = sleep(INTERVAL_WHEN_TIGHT) => drop(self.look(node)),
+            }
+        };
+        if let Ok((live, (_, store_bytes))) = live.and_then(|live| Ok((live, measure(node)?))) {
+            self.reusable = store_bytes.saturating_sub(live);
+        }
+        self.next_survey =
+            Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
+    }
+}
+
+/// The disk's space, and what the store takes of it.
+pub(crate) fn measure(node: &Node) -> Result<(Space, u64)> {
+    let disk = &node.seams.disk;
+    let measured = disk.space().and_then(|space| Ok((space, disk.used_bytes(store::NAME)?)));
+    measured.map_err(|cause| Error::io(disk.path(store::NAME), cause))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_disk_is_full_near_the_reserve_unless_the_store_has_free_pages() {
+        for (spare, reusable, was_full, is_full) in [
+            (120, 0, false, false),
+            (120, 0, true, true),
+            (100, 50, false, true),
+            (60, 120, true, false),
+            (20, 900, false, true),
+        ] {
+            assert_eq!(Room { spare, reusable, needed: 100 }.is_full(was_full), is_full);
+        }
+    }
+}
