@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use itertools::Itertools;
 
 use super::network::{CLIENTS, Place, Weather};
+use super::topology::{CHANGES, Change};
 use super::world::World;
 
 /// Longer than outcomes and idle snapshots are kept.
@@ -28,6 +29,7 @@ pub enum Fault {
     WallClockJump,
     /// Of everything at once, as on a laptop whose lid is closed.
     LongSuspension,
+    Topology(Change),
 }
 
 const COMMON: [Fault; 10] = [
@@ -57,6 +59,9 @@ impl World {
             .map(|_| COMMON[self.random.usize(..COMMON.len())])
             .collect_vec();
         faults.extend((self.random.u8(..12) == 0).then_some(Fault::LongSuspension));
+        let changes =
+            (0..self.random.usize(..5)).map(|_| CHANGES[self.random.usize(..CHANGES.len())]);
+        faults.extend(changes.map(Fault::Topology));
         faults
     }
 
@@ -103,6 +108,7 @@ impl World {
                 self.hosts[victim].wall_clock_secs.store(self.random.u64(..1 << 33), Relaxed)
             }
             Fault::LongSuspension => self.suspend(LONG_SUSPENSION_MS),
+            Fault::Topology(change) => self.change(change, victim, lasts_ms),
         }
     }
 
@@ -127,7 +133,7 @@ impl World {
         {
             match repair {
                 Repair::Boot(place) if self.hosts[place].is_up() => {}
-                Repair::Boot(place) => self.hosts[place].boot(&self.network, &mut self.random),
+                Repair::Boot(place) => self.boot(place),
                 Repair::Resume(place) => self.hosts[place].is_paused = false,
                 Repair::Unblock(ways) => self.network.blocked.retain(|way| !ways.contains(way)),
                 Repair::Calm(weather) => self.network.weather = weather,

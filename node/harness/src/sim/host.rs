@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::Notify;
 use troth_engine::disk::MemoryDisk;
 use troth_server::seams::{DiskWorker, Random, Seams};
 use troth_server::{Config, Node, NodeError};
@@ -43,14 +44,19 @@ pub struct Host {
     pub wall_clock_secs: Arc<AtomicU64>,
     /// Whether the disk has been told to fail, which excuses the node for stopping.
     pub disk_is_doomed: bool,
+    /// The same, if its removal has been asked for.
+    pub may_be_removed: bool,
     pub is_paused: bool,
+    /// That of the last node that ran here.
+    id: String,
     missed_ms: u64,
     process: Option<Process>,
 }
 
 struct Process {
     node: Arc<OnceLock<Arc<Node>>>,
-    failure: Arc<OnceLock<NodeError>>,
+    stop: Arc<Notify>,
+    exit: Arc<OnceLock<Result<(), NodeError>>>,
     clockwork: Clockwork,
 }
 
@@ -63,17 +69,47 @@ impl Host {
             disk,
             wall_clock_secs,
             disk_is_doomed: false,
+            may_be_removed: false,
             is_paused: false,
+            id: String::new(),
             missed_ms: 0,
             process: None,
         }
+    }
+
+    /// Another machine with the same settings.
+    pub fn sibling(&self, place: Place) -> Self {
+        let zone = (place % 3).to_string();
+        Self::new(place, Config { advertise: place.to_string(), zone, ..self.config.clone() })
+    }
+
+    pub fn address(&self) -> &str {
+        &self.config.advertise
+    }
+
+    pub fn id(&self) -> String {
+        self.with_node(|node| node.map_or(self.id.clone(), |node| node.name()))
+    }
+
+    /// For the next boot.
+    pub fn move_to(&mut self, address: String) {
+        self.config.advertise = address;
+    }
+
+    pub fn wipe(&mut self) {
+        self.disk = Arc::default();
+    }
+
+    /// Has the node wind down and exit.
+    pub fn stop(&self) {
+        self.process.iter().for_each(|process| process.stop.notify_one());
     }
 
     pub fn is_up(&self) -> bool {
         self.process.is_some()
     }
 
-    pub fn boot(&mut self, network: &Network, random: &mut Rng) {
+    pub fn boot(&mut self, join: Vec<String>, network: &Network, random: &mut Rng) {
         let wall_clock = self.wall_clock_secs.clone();
         let seams = Seams {
             disk: self.disk.clone(),
@@ -88,17 +124,19 @@ impl Host {
         };
         let process = Process {
             node: Arc::default(),
-            failure: Arc::default(),
+            stop: Arc::default(),
+            exit: Arc::default(),
             clockwork: Clockwork::new(random),
         };
-        let (config, node, failure) =
-            (self.config.clone(), process.node.clone(), process.failure.clone());
+        let config = Config { join, ..self.config.clone() };
+        let (node, stop, exit) = (process.node.clone(), process.stop.clone(), process.exit.clone());
         process.clockwork.0.spawn(async move {
-            let cause = match Node::start(config, seams).await {
-                Ok(started) => node.get_or_init(|| started).failed().await,
-                Err(cause) => cause,
+            let life = async {
+                let started = Node::start(config, seams).await?;
+                node.get_or_init(|| started).run_until(stop.notified()).await
             };
-            failure.get_or_init(|| cause);
+            let outcome = life.await;
+            exit.get_or_init(|| outcome);
         });
         self.process = Some(process);
     }
@@ -106,6 +144,7 @@ impl Host {
     /// Cuts the power. Each unsynced sector survives or not, by a chance that differs each time.
     pub fn crash(&mut self, network: &mut Network, random: &mut Rng) {
         let chance = [0.0, 0.5, 0.9, 1.0][random.usize(..4)];
+        self.id = self.id();
         network.unplug(self.place);
         self.disk = Arc::new(self.disk.crash(|| random.f64() < chance));
         (self.process, self.disk_is_doomed, self.is_paused, self.missed_ms) =
@@ -129,9 +168,9 @@ impl Host {
         self.missed_ms += if self.is_up() { ms } else { 0 };
     }
 
-    /// Why the node stopped by itself, if it did.
-    pub fn failure(&self) -> Option<&NodeError> {
-        self.process.as_ref()?.failure.get()
+    /// How the node ended, if it has.
+    pub fn exit(&self) -> Option<&Result<(), NodeError>> {
+        self.process.as_ref()?.exit.get()
     }
 
     /// Calls `act` on the node's own runtime, or with `None` if it is not listening.

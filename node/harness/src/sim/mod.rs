@@ -7,6 +7,7 @@
 mod faults;
 mod host;
 mod network;
+mod topology;
 mod world;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -58,6 +59,8 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
         async move { Ok(founder.init(None, Workload::split_at()).await?) },
     )?;
 
+    world.admin = Some(admin.clone());
+
     let workload = world.clients.0.block_on(async { Arc::new(Workload::new(mix)) });
     let mut clients = Vec::new();
     for _ in 0..world.random.usize(2..9) {
@@ -103,33 +106,49 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
     Ok((summary, history))
 }
 
-/// With the faults and the clients gone, no lock or staged write may stay, and replicas must agree.
+/// With the faults and the clients gone, every change must come to its end, no lock or staged write
+/// may stay, and replicas must agree.
 fn converge(world: &mut World, admin: &Client) -> Result<()> {
     let deadline_ms = world.now_ms + RECOVERY_MS;
     loop {
         let admin = admin.clone();
-        let holders = world.finish("listing transactions", RECOVERY_MS, async move {
-            Ok(admin.transactions().await?)
-        })?;
-        let contents =
-            world.hosts.iter().map(|host| host.with_node(|node| node.map(|node| node.contents())));
-        let contents: Vec<Contents> = contents.flatten().flatten_ok().try_collect()?;
+        let (holders, status) =
+            world.finish("looking at the cluster", RECOVERY_MS, async move {
+                Ok((admin.transactions().await?, admin.status().await?))
+            })?;
         let check = || {
             ensure!(holders.is_empty(), "locks were left behind: {holders:?}");
+            ensure!(status.is_settled(), "a move or a split is stuck: {status:?}");
+            let contents = world
+                .hosts
+                .iter()
+                .map(|host| host.with_node(|node| node.map(|node| node.contents())));
+            let contents: Vec<Contents> = contents.flatten().flatten_ok().try_collect()?;
+            let seats = status
+                .shards
+                .iter()
+                .flat_map(|shard| &shard.group)
+                .flat_map(|group| &group.replicas);
+            let seats = seats.filter(|id| status.node(id).is_some_and(|node| node.live)).count();
+            ensure!(contents.len() == seats, "nodes hold {} replicas, not {seats}", contents.len());
             for (replica, other) in contents.iter().cartesian_product(&contents) {
-                ensure!(replica.unfinished == 0, "{} has unfinished transactions", replica.group);
-                ensure!(
-                    replica.group != other.group || replica == other,
-                    "replicas of {} differ",
-                    replica.group
-                );
+                let group = replica.group;
+                ensure!(replica.unfinished == 0, "{group} has unfinished transactions");
+                ensure!(group != other.group || replica == other, "replicas of {group} differ");
             }
             Ok(())
         };
         match check() {
-            Ok(()) => return Ok(()),
+            Ok(()) => break,
             Err(error) if world.now_ms > deadline_ms => bail!(error),
             Err(_) => world.run_for(250)?,
         }
     }
+    let admin = admin.with_timeout(Duration::from_secs(10));
+    world.finish("verifying", RECOVERY_MS, async move {
+        let mut differing = Vec::new();
+        admin.verify(|stretch| differing.extend(stretch.differs().then_some(stretch))).await?;
+        ensure!(differing.is_empty(), "checksums differ: {differing:?}");
+        Ok(())
+    })
 }

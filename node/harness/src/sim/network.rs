@@ -14,7 +14,7 @@ use troth_wire::link::{DialError, Dialer, Frame, Frames};
 
 use super::host::Host;
 
-/// A node by its index, or [`CLIENTS`]. A node's address is its index, as text.
+/// A node by its index, or [`CLIENTS`]. Addresses are numbers too, but can change hands.
 pub type Place = usize;
 pub const CLIENTS: Place = usize::MAX;
 
@@ -38,7 +38,7 @@ pub struct Weather {
 
 struct Dial {
     from: Place,
-    to: Place,
+    address: String,
     complete: Box<Completion>,
 }
 
@@ -65,7 +65,10 @@ impl Network {
 
     pub fn step(&mut self, now_ms: u64, hosts: &[Host], random: &mut Rng) {
         let dials = std::mem::take(&mut *self.dials.lock());
-        for dial @ Dial { from, to, .. } in dials {
+        for dial @ Dial { from, .. } in dials {
+            let Some(to) = hosts.iter().position(|host| host.address() == dial.address) else {
+                continue;
+            };
             if self.blocked.contains(&(from, to)) || self.blocked.contains(&(to, from)) {
                 self.dials.lock().push(dial);
             } else if let Some(pipes) = hosts[to].with_node(dial.complete) {
@@ -132,9 +135,8 @@ impl<Q: Clone + Send + 'static, A: Clone + Send + 'static> Dialer<Q, A> for Sock
             let (homeward, answers) = Pipe::after(serve(node, requests));
             connected.send(answers).ok().map(|()| [outward, homeward])
         });
-        let to = address.parse().expect("an address is a node's index");
-        self.dials.lock().push(Dial { from: self.from, to, complete });
-        let refused = DialError { address: address.into(), cause: "connection refused".into() };
+        self.dials.lock().push(Dial { from: self.from, address: address.into(), complete });
+        let refused = DialError::new(address, "connection refused");
         answers.map(|answers| answers.map_err(|_| refused)).boxed()
     }
 }

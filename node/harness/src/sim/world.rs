@@ -1,20 +1,25 @@
 //! The machines, the network and the clients, moved on together one millisecond at a time.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use futures::FutureExt;
-use itertools::Itertools;
 use troth_client::{Client, Config};
-use troth_server::{Budget, Node};
+use troth_server::{Budget, Node, Policy};
 
 use super::faults::Repair;
 use super::host::{Clockwork, Host};
-use super::network::{CLIENTS, Network, Weather};
+use super::network::{CLIENTS, Network, Place, Weather};
+use super::topology::Shape;
 
 pub struct World {
     pub random: Rng,
     pub now_ms: u64,
     pub hosts: Vec<Host>,
+    pub founders: usize,
+    pub shape: Shape,
+    pub admin: Option<Client>,
     pub network: Network,
     pub fair_weather: Weather,
     pub clients: Clockwork,
@@ -24,28 +29,42 @@ pub struct World {
 impl World {
     pub fn new(seed: u64) -> Self {
         let mut random = Rng::with_seed(seed);
-        let join = (0..[1, 3, 3, 3, 3, 3, 4, 5][random.usize(..8)])
-            .map(|place: usize| place.to_string())
-            .collect_vec();
+        let founders = [1, 3, 3, 3, 3, 3, 4, 5][random.usize(..8)];
         // Small, so that a short run checkpoints, frees segments and sends snapshots.
         let budget = Budget {
             memtable_bytes: 1 << random.u32(14..21),
             cache_bytes: 1 << 20,
+            traffic_bytes: 1 << random.u32(22..26),
             segment_bytes: 1 << random.u32(13..17),
             kept_segments: random.usize(1..4),
         };
+        let policy = Policy {
+            rebuild_after: Duration::from_secs([2, 4, 300][random.usize(..3)]),
+            split_bytes: (random.u8(..8) == 0).then_some(8 << 10),
+            ..Policy::default()
+        };
+        let first = Host::new(0, troth_server::Config { budget, policy, ..Default::default() });
         let mut network = Network::default();
         network.weather.jitter_ms = random.u64(..4);
-        let mut hosts = Vec::new();
-        for (place, advertise) in join.iter().cloned().enumerate() {
-            hosts.push(Host::new(
-                place,
-                troth_server::Config { advertise, join: join.clone(), budget },
-            ));
-            hosts[place].boot(&network, &mut random);
-        }
-        let (clients, fair_weather) = (Clockwork::new(&mut random), network.weather);
-        Self { random, now_ms: 0, hosts, network, fair_weather, clients, repairs: Vec::new() }
+        let mut world = Self {
+            now_ms: 0,
+            hosts: (0..founders).map(|place| first.sibling(place)).collect(),
+            founders,
+            shape: Shape::default(),
+            admin: None,
+            fair_weather: network.weather,
+            network,
+            clients: Clockwork::new(&mut random),
+            repairs: Vec::new(),
+            random,
+        };
+        (0..founders).for_each(|place| world.boot(place));
+        world
+    }
+
+    pub fn boot(&mut self, place: Place) {
+        let join = (0..self.hosts.len()).map(|address| address.to_string()).collect();
+        self.hosts[place].boot(join, &self.network, &mut self.random);
     }
 
     pub fn step(&mut self) -> Result<()> {
@@ -55,9 +74,17 @@ impl World {
         for place in 0..self.hosts.len() {
             tracing::error_span!("node", place, ms = self.now_ms)
                 .in_scope(|| self.hosts[place].step());
-            match self.hosts[place].failure() {
-                Some(_) if self.hosts[place].disk_is_doomed => self.crash(place, 300),
-                Some(cause) => bail!("node {place} stopped by itself: {cause}"),
+            let host = &mut self.hosts[place];
+            match host.exit() {
+                Some(Err(cause))
+                    if host.may_be_removed && cause.to_string().contains("been removed") =>
+                {
+                    host.crash(&mut self.network, &mut self.random)
+                }
+                Some(Err(cause)) if !host.disk_is_doomed => {
+                    bail!("node {place} stopped by itself: {cause}")
+                }
+                Some(_) => self.crash(place, 300),
                 None => {}
             }
         }
@@ -93,7 +120,7 @@ impl World {
 
     pub fn connect(&mut self) -> Result<Client> {
         let dialer = self.network.dialer(CLIENTS, Node::serve_client);
-        let addresses = vec![self.random.usize(..self.hosts.len()).to_string()];
+        let addresses = vec![self.random.usize(..self.founders).to_string()];
         let config = Config { seed: Some(self.random.u64(..)), ..Config::default() };
         self.finish("connecting", 5_000, async {
             Ok(Client::connect_through(dialer, addresses, config).await?)

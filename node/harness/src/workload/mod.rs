@@ -72,6 +72,14 @@ impl Workload {
         (1..SHARDS).map(|shard| name(shard * KEYS_A_SHARD)).collect()
     }
 
+    /// A place to split at, among or between the keys that are written.
+    pub fn busy_key(random: &mut Rng) -> Bytes {
+        match random.u8(..4) {
+            0 => scripts::among_bulk(random),
+            _ => name(random.u32(..SHARDS) * KEYS_A_SHARD + random.u32(1..6)),
+        }
+    }
+
     pub fn stop(&self) {
         self.is_stopping.store(true, Relaxed);
     }

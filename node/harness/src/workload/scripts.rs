@@ -116,7 +116,7 @@ impl<'a> Script<'a> {
             lists.tx.delete_range(KeyRange::prefix(prefix)).await?;
             lists
                 .tx
-                .put_many((0..rows).map(|row| (format!("{prefix}{tag}/{row}"), value.clone())))
+                .put_many((0..rows).map(|row| (format!("{prefix}{row}/{tag}"), value.clone())))
                 .await?;
             if self.random.u8(..3) == 0 {
                 let savepoint = lists.tx.savepoint()?;
@@ -214,6 +214,10 @@ impl<'a> Script<'a> {
         self.workload.log.lock().adds[slot] = Some(result.clone());
         Ok(result.is_ok())
     }
+}
+
+pub fn among_bulk(random: &mut Rng) -> Bytes {
+    format!("{}{}", BULK_PREFIXES[random.usize(..BULK_PREFIXES.len())], random.u8(1..4)).into()
 }
 
 /// The bulk keys must be exactly those that the large transaction `tag` wrote.
