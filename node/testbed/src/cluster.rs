@@ -1,7 +1,7 @@
 //! A set of nodes that share one `--join` list.
 
 use std::ops::Index;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use bytes::Bytes;
@@ -14,7 +14,9 @@ use crate::{Node, PATIENCE, Port, wait_for};
 /// their logs.
 pub struct Cluster {
     nodes: Vec<Node>,
-    _folder: TempDir,
+    binary: PathBuf,
+    client_config: Config,
+    folder: TempDir,
 }
 
 impl Cluster {
@@ -39,7 +41,28 @@ impl Cluster {
             Node::new(binary, folder.path().join(format!("node{index}")), port, join.clone())
         };
         let nodes = ports.into_iter().enumerate().map(node).collect::<Result<_>>()?;
-        Ok(Self { nodes, _folder: folder })
+        Ok(Self { nodes, binary: binary.to_owned(), client_config: Config::default(), folder })
+    }
+
+    /// Sets up one more node, which will join through the first, and returns its index.
+    pub fn add_node(&mut self) -> Result<usize> {
+        let (index, join) = (self.nodes.len(), self[0].address().to_owned());
+        let data = self.folder.path().join(format!("node{index}"));
+        self.nodes.push(Node::new(&self.binary, data, Port::reserve()?, join)?);
+        Ok(index)
+    }
+
+    /// Kills every node and gives it a new address. Each is told that of the first alone.
+    pub fn move_all(&mut self) -> Result<()> {
+        let ports = self.nodes.iter().map(|_| Port::reserve()).collect::<Result<Vec<_>, _>>()?;
+        let first = ports[0].address().to_owned();
+        self.nodes.iter_mut().zip(ports).for_each(|(node, port)| node.move_to(port, first.clone()));
+        Ok(())
+    }
+
+    /// For a cluster that wants TLS or a token.
+    pub fn set_client_config(&mut self, config: Config) {
+        self.client_config = config;
     }
 
     /// Forms the running nodes into a cluster, and waits until it has settled.
@@ -59,9 +82,9 @@ impl Cluster {
         format!("troth://{}", self.nodes.iter().map(Node::address).collect::<Vec<_>>().join(","))
     }
 
-    /// A new connection, with the default settings.
+    /// A new connection.
     pub async fn client(&self) -> Result<Client> {
-        Ok(Client::connect(&self.url(), Config::default()).await?)
+        Ok(Client::connect(&self.url(), self.client_config.clone()).await?)
     }
 
     /// Kills every node.

@@ -16,5 +16,5 @@ pub use bank::{Audit, Bank, Traffic};
 pub use cluster::Cluster;
 pub use node::Node;
 pub use port::Port;
-pub use process::Process;
+pub use process::{Process, peak_memory_bytes};
 pub use wait::{PATIENCE, wait_for, wait_until};

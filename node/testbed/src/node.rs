@@ -20,13 +20,31 @@ pub struct Node {
     listen: Port,
     http: Port,
     join: String,
+    flags: Mutex<Vec<String>>,
     process: Mutex<Option<Arc<Process>>>,
 }
 
 impl Node {
     pub(crate) fn new(binary: &Path, data: PathBuf, listen: Port, join: String) -> Result<Self> {
         let (binary, http, process) = (binary.to_owned(), Port::reserve()?, Mutex::default());
-        Ok(Self { binary, data, listen, http, join, process })
+        Ok(Self { binary, data, listen, http, join, flags: Mutex::default(), process })
+    }
+
+    /// Kills it. It will start again at `listen`, and know of `join`.
+    pub(crate) fn move_to(&mut self, listen: Port, join: String) {
+        self.kill();
+        (self.listen, self.join) = (listen, join);
+    }
+
+    /// Gives `troth serve` these too, from its next start on.
+    pub fn set_flags(&self, flags: &[&str]) {
+        *self.flags.lock() = flags.iter().map(ToString::to_string).collect();
+    }
+
+    /// Kills it and deletes its data.
+    pub fn wipe(&self) -> Result<()> {
+        self.kill();
+        Ok(fs::remove_dir_all(&self.data)?)
     }
 
     /// Where clients and other nodes reach it.
@@ -86,6 +104,7 @@ impl Node {
             .args(["serve", "--until-stdin-closes", "--join", &self.join])
             .args(["--listen", self.address(), "--http", self.http_address(), "--data"])
             .arg(&self.data)
+            .args(self.flags.lock().iter())
             .envs(environment.iter().copied())
             .stdout(Stdio::null())
             .stderr(File::options().create(true).append(true).open(self.log_path())?);

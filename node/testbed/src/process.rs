@@ -3,6 +3,7 @@
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
@@ -80,13 +81,27 @@ impl Process {
         wait_for("the process to exit", async || self.exit_status()).await
     }
 
-    /// The most memory that the running process has had resident (`VmHWM`).
+    /// See [`peak_memory_bytes`].
     pub fn peak_memory_bytes(&self) -> Result<u64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid()))?;
-        let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
-        let kibibytes = field.context("the process has exited")?.trim_end_matches("kB").trim();
-        Ok(kibibytes.parse::<u64>()? << 10)
+        peak_memory_bytes(self.pid())
     }
+
+    /// The time that the running process has spent on a processor.
+    pub fn processor_time(&self) -> Result<Duration> {
+        const TICK: Duration = Duration::from_millis(10);
+        let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.pid()))?;
+        let user_and_system =
+            stat.rsplit(") ").next().unwrap_or_default().split(' ').skip(11).take(2);
+        Ok(TICK * user_and_system.map(str::parse::<u32>).sum::<Result<u32, _>>()?)
+    }
+}
+
+/// The most memory that the process `pid` has had resident (`VmHWM`).
+pub fn peak_memory_bytes(pid: u32) -> Result<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let field = status.lines().find_map(|line| line.strip_prefix("VmHWM:"));
+    let kibibytes = field.context("the process has exited")?.trim_end_matches("kB").trim();
+    Ok(kibibytes.parse::<u64>()? << 10)
 }
 
 impl Drop for Process {

@@ -7,6 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use troth_client::{Client, KeyRange, Options, Scan, limits};
+use troth_testbed::peak_memory_bytes;
 
 use crate::{mib, peak_node_mib, percentiles, scaled, three_nodes};
 
@@ -51,7 +52,7 @@ pub async fn run(troth: &Path, scale: f64) -> Result<()> {
          peak memory {} MiB a node, {} MiB in the client",
         rows / 1_024,
         peak_node_mib(&cluster)?,
-        own_peak_mib()?,
+        mib(peak_memory_bytes(std::process::id())?),
     );
     let beside = percentiles(&mut latencies);
     println!(
@@ -69,11 +70,4 @@ pub async fn count(client: &Client, range: KeyRange) -> Result<u64> {
         rows += snapshot.next_page(&mut scan).await?.len() as u64;
     }
     Ok(rows)
-}
-
-fn own_peak_mib() -> Result<u64> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let kib =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB"));
-    Ok(mib(kib.context("the system reports no peak memory")?.parse::<u64>()? << 10))
 }

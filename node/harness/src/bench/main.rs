@@ -1,5 +1,6 @@
 //! Measures Troth, mostly on three local nodes with fsync on. Each benchmark checks its own results.
 
+mod idle;
 mod large;
 mod load;
 mod overwrite;
@@ -36,6 +37,8 @@ enum Benchmark {
     Snapshot,
     /// Reading a key that was overwritten a million times
     Overwrite,
+    /// The cost of 200 idle shards
+    Idle,
 }
 
 #[tokio::main]
@@ -56,6 +59,9 @@ async fn main() -> Result<()> {
     }
     if wants(Benchmark::Overwrite) {
         overwrite::run(scale)?;
+    }
+    if wants(Benchmark::Idle) {
+        idle::run(&troth, scale).await?;
     }
     Ok(())
 }

@@ -12,4 +12,5 @@ mod hostile;
 mod limits;
 mod repeats;
 mod retention;
+mod splits;
 mod transcripts;

@@ -4,7 +4,7 @@ mod dialer;
 mod program;
 mod witness;
 
-use std::ops::Deref;
+use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -72,6 +72,11 @@ impl Rig {
         Self { cluster: Cluster::new(&binary(), nodes).unwrap(), _share }
     }
 
+    pub fn with_flags(self, flags: &[&str]) -> Self {
+        self.nodes().iter().for_each(|node| node.set_flags(flags));
+        self
+    }
+
     pub async fn form(self, split_at: &[&str]) -> Self {
         self.restart_all().await.unwrap();
         self.init(split_at).await.unwrap();
@@ -115,5 +120,11 @@ impl Deref for Rig {
 
     fn deref(&self) -> &Cluster {
         &self.cluster
+    }
+}
+
+impl DerefMut for Rig {
+    fn deref_mut(&mut self) -> &mut Cluster {
+        &mut self.cluster
     }
 }
