@@ -82,3 +82,17 @@ class Cluster:
         finally:
             for process in self.processes.values():
                 process.send_signal(signal.SIGCONT)
+
+
+@contextlib.contextmanager
+def secure_node(folder):
+    """Yields the address of a node with TLS and tokens, its CA's file, and its tokens by role."""
+    assert command("certs", folder).returncode == 0
+    tokens = dict(line.split() for line in (folder / "tokens").read_text().splitlines())
+    [address] = free_addresses(1)
+    serve = [TROTH, "serve", "--data", folder / "node", "--http", "off", "--listen", address]
+    serve += ["--certs", folder, "--tokens", folder / "tokens", "--until-stdin-closes"]
+    with subprocess.Popen(serve, stdin=subprocess.PIPE, stderr=subprocess.DEVNULL):
+        env = {**os.environ, "TROTH_CA": str(folder / "ca.crt"), "TROTH_TOKEN": tokens["admin"]}
+        subprocess.run([TROTH, "init", "--url", address], env=env, check=True)
+        yield address, folder / "ca.crt", tokens

@@ -133,13 +133,12 @@ async def test_a_bad_setting_is_a_value_error_that_names_it(api, dead_address, m
         (f"http://{dead_address}", {}, "scheme"),
         ("troth://127.0.0.1:port", {}, "port"),
         ("", {}, "no host"),
-        (f"troths://{dead_address}", {}, "TLS"),
-        (dead_address, {"ca": "ca.crt"}, "TLS"),
+        (dead_address, {"ca": "no-such.crt"}, "no-such.crt"),
         (dead_address, {"timeout": 0}, "timeout"),
     ]:
         with pytest.raises(ValueError, match=named):
             await api.troth.connect(url, **options)
-    for variable, value, named in [("TROTH_CA", "ca.crt", "TLS"), ("TROTH_TOKEN", "\n", "token")]:
+    for variable, value, named in [("TROTH_CA", "no.crt", "no.crt"), ("TROTH_TOKEN", "\n", "token")]:
         with monkeypatch.context() as patch, pytest.raises(ValueError, match=named):
             patch.setenv(variable, value)
             await api.troth.connect(dead_address)

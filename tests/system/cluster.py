@@ -1,7 +1,6 @@
 """Real node processes, each on a host of its own."""
 
 import contextlib
-import functools
 import json
 import os
 import re
@@ -15,12 +14,6 @@ from waiting import until
 
 # TROTH_BINARY names another build to test than the wheel's.
 TROTH = os.environ.get("TROTH_BINARY") or Path(sys.executable).with_name("troth")
-
-
-@functools.cache
-def offers(word, *command):
-    """Whether the help of `troth COMMAND` lists the flag or subcommand `word`."""
-    return bool(re.search(rf"^ +{word}\b", run(TROTH, *command, "--help"), re.MULTILINE))
 
 
 class Node:
@@ -39,8 +32,7 @@ class Node:
 
     def start(self):
         serve = [TROTH, "serve", "--data", self.data, "--join", url_of(self.network)]
-        serve += ["--listen", self.address, "--http", self.http]
-        serve += ["--insecure"] if offers("--insecure", "serve") else []
+        serve += ["--listen", self.address, "--http", self.http, "--insecure"]
         self.process = spawn(*self.enter, *serve, log=self.log)
 
     def kill(self):

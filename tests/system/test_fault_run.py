@@ -11,7 +11,7 @@ import pytest
 
 import troth
 from bank import ACCOUNTS, SPLIT_AT, Bank
-from cluster import TROTH, Cluster, offers
+from cluster import TROTH, Cluster
 from faults import Faults
 from waiting import until
 
@@ -48,7 +48,7 @@ def test_no_acknowledged_commit_is_lost_doubled_or_reordered(tmp_path, request, 
                 if share_done >= 1:
                     break
                 key = choose([choose(ACCOUNTS), choose(bank.tellers).receipt_key()])
-                is_due = offers("shard") and len(splits) <= share_done * MOST_SPLITS
+                is_due = len(splits) <= share_done * MOST_SPLITS
                 if is_due and key not in [*splits, *SPLIT_AT]:
                     splits[key] = splitter.submit(try_to_split, cluster, key)
                 faults.strike(together)
@@ -63,8 +63,7 @@ def test_no_acknowledged_commit_is_lost_doubled_or_reordered(tmp_path, request, 
         assert split_at <= {shard["start"] for shard in cluster.nodes[0].status()["shards"]}
         bank.check_books()
         until(lambda: not bank.db.transactions(), "no lock is left")
-        if offers("verify"):
-            cluster.nodes[0].command("verify")
+        cluster.nodes[0].command("verify")
 
     record_property("run", {"seconds": seconds, "seed": seed, "nodes": nodes})
     record_property("faults", {**faults.tally, "split": len(split_at)})

@@ -177,3 +177,11 @@ def test_writes_resume_when_the_data_that_filled_the_disk_is_deleted(ledger):
     ledger.write_until_refused()
     ledger.delete_oldest_range(len(ledger.keys) - 4)
     resume(ledger)
+
+
+def test_deleting_every_key_one_by_one_needs_no_room_for_their_values(ledger):
+    ledger.write_until_refused()
+    while len(ledger.keys) > 4:
+        ledger.delete_oldest()
+    ledger.store.restart()
+    resume(ledger)

@@ -25,7 +25,7 @@ pub struct Certs {
     /// The folder for the files. If it has an authority and tokens already, they are kept
     #[arg(value_name = "DIR")]
     folder: PathBuf,
-    /// A name or address by which clients reach a node, besides localhost; may be repeated
+    /// A name or address by which clients reach a node, besides localhost; may be repeated [default: as last time]
     #[arg(long, value_name = "HOST", value_delimiter = ',', value_parser = host)]
     host: Vec<String>,
     /// How long the nodes' certificate lasts
@@ -45,9 +45,21 @@ fn host(text: &str) -> Result<String, String> {
     Ok(format!("{wildcard}{}", host.trim_matches(['[', ']'])))
 }
 
-pub fn run(Certs { folder, host, days }: Certs) -> Result<()> {
+pub fn run(Certs { folder, mut host, days }: Certs) -> Result<()> {
     fs::create_dir_all(&folder).with_context(|| format!("cannot make {}", folder.display()))?;
     let authority = authority(&folder)?;
+    if host.is_empty() {
+        host.extend(
+            fs::read_to_string(folder.join("hosts")).unwrap_or_default().lines().map(String::from),
+        );
+    }
+    save(
+        &folder,
+        "hosts",
+        &host.iter().map(|host| format!("{host}\n")).collect::<String>(),
+        PUBLIC,
+    )?;
+    let valid_for = host.iter().map(|host| format!(", {host}")).collect::<String>();
     let names =
         [PEER_NAME, "localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(host);
     let mut node = parameters("Troth node", names.collect(), days)?;
@@ -63,7 +75,8 @@ pub fn run(Certs { folder, host, days }: Certs) -> Result<()> {
     }
     let folder = folder.display();
     print(format_args!(
-        "Nodes:   troth serve --certs {folder} --tokens {folder}/tokens\n\
+        "The certificate is valid for localhost{valid_for}.\n\
+         Nodes:   troth serve --certs {folder} --tokens {folder}/tokens\n\
          Clients: TROTH_CA={folder}/ca.crt, and TROTH_TOKEN from {folder}/tokens\n\
          Only this command needs ca.key, so keep it off the nodes. Run it again within {days} days."
     ))

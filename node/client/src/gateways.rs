@@ -5,12 +5,13 @@
 //! first key, which saves a hop.
 
 use std::collections::BTreeMap;
+use std::future::ready;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use troth_wire::Mutex;
 use troth_wire::link::{CallError, DialError, Link};
 use troth_wire::pb::{self, request, response};
@@ -20,6 +21,7 @@ use crate::ids::Ids;
 
 const REFRESH_INTERVAL: Duration = Duration::from_secs(1);
 const REDIAL_PAUSE: Duration = Duration::from_millis(50);
+const PATIENCE_AFTER_DENIAL: Duration = Duration::from_millis(250);
 /// How long a node that could not reach the cluster is passed over, if there is another.
 const SHUN_TIME: Duration = Duration::from_secs(5);
 
@@ -135,7 +137,12 @@ impl Gateways {
             let mut failures = Vec::new();
             while let Some(Err(failure)) = dials.next().await {
                 if failure.is_denied {
-                    return Err(Error::new(pb::Code::PermissionDenied, failure.cause));
+                    // Another node may have been given the token already.
+                    let mut others = dials.filter(|dialed| ready(dialed.is_ok()));
+                    let _ = timeout(PATIENCE_AFTER_DENIAL, others.next()).await;
+                    return self
+                        .choose(key)?
+                        .ok_or(Error::new(pb::Code::PermissionDenied, failure.cause));
                 }
                 failures.push(failure.to_string());
                 self.state.lock().last_failure = failures.join("; ");

@@ -140,11 +140,21 @@ impl Session {
             let (gateway, txn) = (gateway.clone(), txn.clone());
             let again = self.is_snapshot.then(|| request.clone());
             let request = pb::Execute { txn, ..request };
+            // Nothing else ends a snapshot that has no idle timeout.
+            let never_idles = self.begin.idle_timeout_ms == Some(0);
+            let is_shed = |error: &Error| never_idles && error.code == Code::TransactionLost;
             return match (self.send(&gateway, request, self.client.timeout, deadline).await, again)
             {
+                (Ok(Err(error)), Some(request)) if is_shed(&error) => {
+                    self.open(request, key, deadline).await
+                }
                 (Ok(result), _) => result,
                 (Err(_), Some(request)) => self.open(request, key, deadline).await,
-                (Err(error), None) => Err(Error::lost(error)),
+                (Err(error), None) => {
+                    // The connection may only be too busy, so that the gateway still has the locks.
+                    self.close(Error::lost(error));
+                    Err(Error::lost(error))
+                }
             };
         }
         self.open(request, key, deadline).await

@@ -23,7 +23,7 @@ pub struct Budget {
     pub memtable_bytes: usize,
     /// The store's page cache.
     pub cache_bytes: usize,
-    /// For clients' requests and uncommitted writes. Unsent answers get as much again.
+    /// For uncommitted writes. Requests, answers to clients and answers to peers get half each.
     pub traffic_bytes: usize,
     pub segment_bytes: u32,
     /// Log segments that are kept after a checkpoint, for replicas that are a little behind.
@@ -46,6 +46,7 @@ impl Budget {
     pub(crate) fn for_disk(self, bytes: u64) -> Self {
         Self {
             memtable_bytes: (self.memtable_bytes as u64).min(bytes / 16) as usize,
+            traffic_bytes: (self.traffic_bytes as u64).min(bytes / 16) as usize,
             segment_bytes: u64::from(self.segment_bytes).min((bytes / 64).max(64 << 10)) as u32,
             ..self
         }

@@ -63,6 +63,9 @@ impl Node {
     ) -> Result<Arc<Self>, NodeError> {
         let node = Arc::new(seams.disk_worker.run(|| Self::open(config, seams)).await?);
         node.directory.map().map_or(Ok(()), |map| check(&map))?;
+        let mut disk_watch = room::Watch::new();
+        disk_watch.look(&node)?;
+        node.life.spawn(disk_watch.keep(node.clone()));
         node.life.spawn(upkeep::checkpoint_when_due(node.clone()));
         node.life.spawn(founding::discover(node.clone()));
         if node.directory.cluster().is_none() {
@@ -101,12 +104,12 @@ impl Node {
         });
         Ok(Self {
             peers: Arc::new(Peers::new(directory.clone(), seams.network.clone())),
+            allowances: Allowances::new(storage.budget),
             storage: Arc::new(storage),
             timestamps: Timestamps::default(),
             staleness: Staleness::default(),
             sessions: Sessions::default(),
             commits: TaskTracker::new(),
-            allowances: Allowances::new(config.budget),
             is_stopping: AtomicBool::new(false),
             meta: MetaOffice::default(),
             report_is_due: Notify::new(),
@@ -125,9 +128,6 @@ impl Node {
     async fn take_part(self: &Arc<Self>) -> Result<(), NodeError> {
         let map = self.directory.map().map_err(NodeError::new)?;
         tracing::info!(node = %self.id(), cluster = %map.cluster, "starting");
-        let mut disk_watch = room::Watch::new();
-        disk_watch.look(self)?;
-        self.life.spawn(disk_watch.keep(self.clone()));
         self.life.spawn(peer::keep_linked(self.clone()));
         self.life.spawn(replica::keep_pulse(self.clone()));
         replica::match_map(self, &map).await?;
@@ -175,6 +175,7 @@ impl Node {
                 let _ = replica.raft.shutdown().await;
             }
             if self.life.failure().is_none()
+                && !upkeep::would_crowd_disk(self)
                 && let Err(error) = self.storage.run(Storage::checkpoint).await
             {
                 tracing::warn!(%error, "the last checkpoint failed; the log still holds everything");

@@ -11,40 +11,54 @@ use troth_wire::{Error, Result};
 
 use crate::Budget;
 
-/// Transactions whose first request is running. Later requests are not held up, as they free locks.
 const RUNNING: usize = 4_096;
 const QUEUED: usize = 16_384;
-const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
-/// Memory is counted in these. Less than one is bounded by the number of calls in flight.
-pub(crate) const UNIT_BYTES: usize = 1 << 10;
+/// How long anything waits for its turn or for memory, if it holds up others meanwhile.
+pub(crate) const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
+/// This much of each ticket is not counted. The number of calls and transactions bounds it.
+const FREE_BYTES: usize = 1 << 10;
 
-pub(crate) fn overloaded(what: &str) -> Error {
-    Error::unavailable(format!("the node is overloaded, with too many {what}; try again later"))
+fn overloaded(what: &str) -> Error {
+    Error::unavailable(format!("the node is overloaded, with too many {what}"))
 }
 
+/// Each is apart from the others, so that none can starve another.
 pub(crate) struct Allowances {
-    running: Semaphore,
-    queued: Semaphore,
-    /// Clients' requests, and the writes that their open transactions have left with leaders.
+    pub readers: Turns,
+    pub writers: Turns,
     pub requests: Allowance,
-    /// Answers that have yet to be sent. They are apart so that neither waits for the other.
+    /// The writes that this gateway's open transactions have left with their leaders.
+    pub buffers: Allowance,
     pub to_clients: Allowance,
     pub to_peers: Allowance,
 }
 
 impl Allowances {
-    pub fn new(budget: Budget) -> Self {
+    pub fn new(Budget { traffic_bytes, .. }: Budget) -> Self {
         Self {
-            running: Semaphore::new(RUNNING),
-            queued: Semaphore::new(QUEUED),
-            requests: Allowance::of(budget.traffic_bytes),
-            to_clients: Allowance::of(budget.traffic_bytes / 2),
-            to_peers: Allowance::of(budget.traffic_bytes / 2),
+            readers: Turns::new(),
+            writers: Turns::new(),
+            requests: Allowance::new(traffic_bytes / 2, "large requests"),
+            buffers: Allowance::new(traffic_bytes, "uncommitted writes"),
+            to_clients: Allowance::new(traffic_bytes / 2, "answers waiting to be read"),
+            to_peers: Allowance::new(traffic_bytes / 2, "answers waiting to be read"),
         }
     }
+}
 
-    /// Waits, in order of arrival, until a new transaction may start.
-    pub async fn turn(&self) -> Result<SemaphorePermit<'_>> {
+/// For transactions whose first request is running. Later ones are not held up, as they free locks.
+pub(crate) struct Turns {
+    running: Semaphore,
+    queued: Semaphore,
+}
+
+impl Turns {
+    fn new() -> Self {
+        Self { running: Semaphore::new(RUNNING), queued: Semaphore::new(QUEUED) }
+    }
+
+    /// They are given in order of arrival.
+    pub async fn take(&self) -> Result<SemaphorePermit<'_>> {
         if let Ok(turn) = self.running.try_acquire() {
             return Ok(turn);
         }
@@ -57,17 +71,14 @@ impl Allowances {
 /// An amount of memory.
 pub(crate) struct Allowance {
     free: Arc<Semaphore>,
-    units: usize,
+    pub bytes: usize,
+    holds: &'static str,
 }
 
 impl Allowance {
-    fn of(bytes: usize) -> Self {
-        let units = (bytes / UNIT_BYTES).min(u32::MAX as usize);
-        Self { free: Arc::new(Semaphore::new(units)), units }
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.units * UNIT_BYTES
+    fn new(bytes: usize, holds: &'static str) -> Self {
+        let bytes = bytes.min(u32::MAX as usize).min(Semaphore::MAX_PERMITS);
+        Self { free: Arc::new(Semaphore::new(bytes)), bytes, holds }
     }
 }
 
@@ -84,9 +95,13 @@ impl Ticket {
         self.loaded_bytes
     }
 
+    pub fn is_counted(&self) -> bool {
+        self.held.is_some()
+    }
+
     /// Takes `bytes` more, unless there is no room for them now.
     pub fn try_load(&mut self, allowance: &Allowance, bytes: usize) -> bool {
-        let lacking = self.units_lacking(allowance, bytes);
+        let lacking = self.bytes_lacking(allowance, bytes);
         if lacking > 0 {
             let Ok(more) = allowance.free.clone().try_acquire_many_owned(lacking) else {
                 return false;
@@ -95,6 +110,19 @@ impl Ticket {
         }
         self.loaded_bytes += bytes;
         true
+    }
+
+    /// Takes `bytes` more, as soon as there is room.
+    pub async fn load(
+        &mut self,
+        allowance: &Allowance,
+        bytes: usize,
+        deadline: Instant,
+    ) -> Result<()> {
+        while !self.try_load(allowance, bytes) {
+            self.make_room(allowance, bytes, deadline).await?;
+        }
+        Ok(())
     }
 
     /// Waits until `bytes` more can be loaded.
@@ -106,20 +134,15 @@ impl Ticket {
     ) -> Result<()> {
         // Those who hold a part and wait for more could all be waiting for each other.
         let soon = self.held.as_ref().map_or(deadline, |_| Instant::now() + LONGEST_QUEUEING);
-        let more = allowance.free.clone().acquire_many_owned(self.units_lacking(allowance, bytes));
+        let more = allowance.free.clone().acquire_many_owned(self.bytes_lacking(allowance, bytes));
         let more = timeout_at(deadline.min(soon), more).await.ok().and_then(|more| more.ok());
-        self.add(more.ok_or_else(|| overloaded("answers that are waiting to be read"))?);
+        self.add(more.ok_or_else(|| overloaded(allowance.holds))?);
         Ok(())
     }
 
-    pub fn merge(&mut self, other: Self) {
-        self.loaded_bytes += other.loaded_bytes;
-        other.held.into_iter().for_each(|more| self.add(more));
-    }
-
     /// One that is larger than the whole allowance takes all of it.
-    fn units_lacking(&self, allowance: &Allowance, bytes: usize) -> u32 {
-        let needed = ((self.loaded_bytes + bytes) / UNIT_BYTES).min(allowance.units);
+    fn bytes_lacking(&self, allowance: &Allowance, bytes: usize) -> u32 {
+        let needed = (self.loaded_bytes + bytes).saturating_sub(FREE_BYTES).min(allowance.bytes);
         needed.saturating_sub(self.held.as_ref().map_or(0, |held| held.num_permits())) as u32
     }
 

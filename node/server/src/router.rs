@@ -46,6 +46,8 @@ impl Node {
     ) -> Outcome<T> {
         let may_take_long =
             matches!(&request, Request::Shard { request, .. } if request.may_take_long());
+        let needs_leader =
+            !matches!(&request, Request::Shard { request, .. } if request.suits_any_replica());
         let answer = async {
             if node == self.id() {
                 peer::answer(self, Origin::ThisNode, None, request).boxed().await?.try_into()
@@ -56,25 +58,24 @@ impl Node {
         tokio::select! {
             biased;
             answer = answer => answer,
-            () = self.lose_hope(node, group, patience, may_take_long) => Err(Fault::InDoubt),
+            () = self.lose_hope(node, needs_leader.then_some(group), patience, may_take_long) => Err(Fault::InDoubt),
         }
     }
 
-    /// Completes when `node` has been replaced as leader, or has had its time. A request that may
+    /// Completes when `node` has been replaced as leader of `led`, or has had its time. A request that may
     /// take long is waited for as long as the node shows signs of life.
     async fn lose_hope(
         &self,
         node: NodeId,
-        group: GroupId,
+        led: Option<GroupId>,
         patience: Duration,
         may_take_long: bool,
     ) {
-        let (deadline, leader) =
-            (Instant::now() + patience + TRAVEL_TIME, self.directory.leader(group));
+        let leader = || led.and_then(|group| self.directory.leader(group));
+        let (deadline, first_leader) = (Instant::now() + patience + TRAVEL_TIME, leader());
         loop {
             sleep(CHECK_INTERVAL).await;
-            let is_replaced =
-                self.directory.leader(group).is_some_and(|now| now != node && Some(now) != leader);
+            let is_replaced = leader().is_some_and(|now| now != node && Some(now) != first_leader);
             let is_overdue =
                 Instant::now() >= deadline && (!may_take_long || self.peers.is_quiet(node));
             if is_replaced || is_overdue {

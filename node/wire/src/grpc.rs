@@ -39,7 +39,7 @@ impl GrpcDialer {
             header.set_sensitive(true);
             Result::Ok(header)
         };
-        Ok(Self { authorization: token.map(str::trim).map(header).transpose()?, tls: None })
+        Ok(Self { authorization: token.map(header).transpose()?, tls: None })
     }
 
     /// Speaks TLS, and trusts the certificates in the file `ca`, or else those of the system.

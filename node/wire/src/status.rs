@@ -2,6 +2,9 @@
 
 use crate::pb::{GroupStatus, NodeState, NodeStatus, Status};
 
+/// Fewer characters would too easily name a node by accident.
+const SHORTEST_ID: usize = 4;
+
 impl GroupStatus {
     /// Every node that has a copy, or a part of one.
     pub fn holders(&self) -> impl Iterator<Item = &String> {
@@ -21,9 +24,11 @@ impl Status {
 
     /// The one node that has `name` as its address, its id or the start of its id.
     pub fn node_named(&self, name: &str) -> crate::Result<&NodeStatus> {
-        let is_named = |node: &&NodeStatus| node.address == name || node.id.starts_with(name);
+        let is_named = |node: &&NodeStatus| {
+            node.address == name || (name.len() >= SHORTEST_ID && node.id.starts_with(name))
+        };
         match self.nodes.iter().filter(is_named).collect::<Vec<_>>()[..] {
-            [node] if !name.is_empty() => Ok(node),
+            [node] => Ok(node),
             [_, _, ..] => {
                 Err(crate::Error::invalid(format!("{name:?} names several nodes; give a whole id")))
             }

@@ -8,11 +8,11 @@ use futures::{StreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use troth_client::pb::{self, operation, troth_client::TrothClient};
-use troth_client::{Code, Options, limits};
-use troth_testbed::{PATIENCE, wait_until};
+use troth_client::{Client, Code, Config, Options, limits};
+use troth_testbed::{PATIENCE, Port, wait_until};
 use troth_wire::grpc;
 
-use crate::rig::{Rig, client_of};
+use crate::rig::{Program, Rig, binary, client_of, share_of_machine};
 
 const MIB: usize = 1 << 20;
 
@@ -90,6 +90,49 @@ async fn open_transactions_cannot_fill_the_memory_with_their_writes() {
     client.put("small", "still fits").await.unwrap();
     open[0].commit().await.unwrap();
     client.put("large", value).await.unwrap();
+}
+
+#[tokio::test]
+async fn more_large_writes_at_once_than_fit_in_memory_all_get_their_turn() {
+    let rig = small_nodes(1).await;
+    let (client, value) =
+        (rig.connect().await.with_timeout(PATIENCE), Bytes::from(vec![1; 4 * MIB]));
+    let write = |number: usize| {
+        let pairs =
+            [(format!("{number}/a"), value.clone()), (format!("{number}/b"), value.clone())];
+        client.run(Options::default(), async move |tx| {
+            for (key, value) in pairs.clone() {
+                tx.put(key, value).await?;
+            }
+            Ok(())
+        })
+    };
+    assert_eq!(join_all((0..10).map(write)).await, vec![Ok(()); 10]);
+    assert_memory_within(&rig, 256);
+}
+
+#[tokio::test]
+async fn connections_cannot_take_the_file_descriptors_that_the_log_needs() {
+    let _share = share_of_machine().await;
+    let (data, port) = (tempfile::TempDir::new().unwrap(), Port::reserve().unwrap());
+    let mut serve = std::process::Command::new("sh");
+    serve.args(["-c", r#"ulimit -n 100 && exec "$@""#, "sh"]).arg(binary());
+    serve.args([
+        "serve",
+        "--until-stdin-closes",
+        "--http",
+        "off",
+        "--listen",
+        port.address(),
+        "--data",
+    ]);
+    let _node = Program::start(serve.arg(data.path()));
+    let client = Client::connect(port.address(), Config::default()).await.unwrap();
+    client.init(None, Vec::new()).await.unwrap();
+    let _idle = join_all((0..120).map(|_| TcpStream::connect(port.address()))).await;
+    for _ in 0..5 {
+        client.put("large", vec![1; 4 * MIB]).await.unwrap();
+    }
 }
 
 #[tokio::test]

@@ -10,6 +10,8 @@ use rustls::pki_types::pem::PemObject;
 use tempfile::TempDir;
 use troth_client::{Client, Code, Config, KeyRange, Lock, Options, Result, pb};
 use troth_testbed::wait_until;
+use troth_wire::grpc::GrpcDialer;
+use troth_wire::link::Link;
 use troth_wire::tls::{self, Connector};
 
 use crate::rig::{Finished, Program, Rig, THREE_SHARDS, troth};
@@ -93,6 +95,35 @@ async fn each_role_may_do_its_part_and_no_more() {
     assert_denied(begin().prepare("mine").await);
     assert_denied(reader.commit_prepared("theirs").await);
     assert_eq!(writer.get("apple", None).await.unwrap().unwrap(), "red");
+}
+
+#[tokio::test]
+async fn nobody_else_can_end_a_transaction_and_its_owner_can_even_without_a_token() {
+    let secrets = Secrets::new().await;
+    let rig = secrets.cluster(1).await;
+    let (admin, reader) = (rig.connect().await, secrets.config("read-only"));
+    let writer = Client::connect(&rig.url(), secrets.config("read-write")).await.unwrap();
+    let mut tx = writer.transaction(Options::default()).unwrap();
+    tx.put("apple", "half done").await.unwrap();
+
+    let id = u128::from_str_radix(&admin.transactions().await.unwrap()[0].id, 16).unwrap();
+    let dialer =
+        GrpcDialer::new(reader.token.as_deref()).unwrap().with_tls(reader.ca.as_deref()).unwrap();
+    let end = Some(pb::execute::End::Commit(pb::Commit::default()));
+    let commit = pb::Execute { txn: id.to_be_bytes().to_vec().into(), end, ..Default::default() };
+    let request = pb::Request { timeout_ms: 0, kind: Some(pb::request::Kind::Execute(commit)) };
+    let answer =
+        Link::open(&dialer, rig[0].address()).await.unwrap().call(request).await.unwrap().kind;
+    assert!(
+        matches!(answer, Some(pb::response::Kind::Error(e)) if e.code() == Code::PermissionDenied)
+    );
+
+    let tokens = fs::read_to_string(secrets.path("tokens")).unwrap();
+    fs::write(secrets.path("tokens"), tokens.replace("read-write", "# ")).unwrap();
+    wait_until("the reload", async || writer.status().await.is_err()).await.unwrap();
+    assert_denied(tx.commit().await);
+    let impatient = Options { lock_timeout: Duration::from_secs(5), ..Options::default() };
+    assert_eq!(admin.transaction(impatient).unwrap().get("apple", None).await, Ok(None));
 }
 
 #[tokio::test]
@@ -187,7 +218,8 @@ async fn certificates_and_tokens_are_replaced_without_a_restart() {
             .round()
     };
     assert_eq!(days_left().await, 365.0);
-    secrets.issue(&["--days", "30"]).await.succeeds();
+    secrets.issue(&["--host", "db.example:7654"]).await.succeeds();
+    assert!(secrets.issue(&["--days", "30"]).await.succeeds().contains("localhost, db.example."));
     wait_until("the renewal", async || days_left().await == 30.0).await.unwrap();
 
     fs::write(secrets.path("tls.key"), "half written").unwrap();

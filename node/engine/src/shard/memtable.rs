@@ -25,11 +25,14 @@ pub(crate) struct Memtable {
     pub outcomes: BTreeMap<TxnId, Standing>,
     pub staged: BTreeMap<TxnId, Points>,
     pub bytes: usize,
+    /// That of the latest version.
+    pub latest: Timestamp,
 }
 
 impl Memtable {
     pub fn add_version(&mut self, key: Key, at: Timestamp, value: Value) {
         self.bytes += write_bytes(&key, &value);
+        self.latest = self.latest.max(at);
         extend_chain(self.versions.entry(key).or_default(), at, value);
     }
 

@@ -48,6 +48,8 @@ pub struct Shard {
 pub struct State {
     pub applied: Option<LogId>,
     pub epoch: Epoch,
+    /// The entry that began this epoch, if it is in this group's log.
+    pub last_split: Option<LogId>,
     /// The keys that splits have left to this shard. Others may share the tables that hold them.
     pub span: Span,
     /// The members of the Raft group, as the server encodes them.
@@ -114,6 +116,11 @@ impl Shard {
     /// About how much memory the writes since the last freeze take.
     pub fn active_bytes(&self) -> usize {
         self.active.bytes
+    }
+
+    /// Whether a checkpoint now may have to copy what was overwritten or deleted to the history.
+    pub fn would_keep_history(&self) -> bool {
+        self.active.latest > self.state.purge_floor
     }
 
     /// Notes an entry that holds no command.

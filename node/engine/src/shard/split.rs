@@ -29,6 +29,7 @@ impl State {
         Self {
             applied: self.applied,
             epoch: self.epoch.next(),
+            last_split: None,
             membership: self.membership.clone(),
             purge_floor: self.purge_floor,
             floors: self.floors,

@@ -157,9 +157,13 @@ impl Store {
     /// reads every table.
     pub fn live_bytes(&self) -> Result<u64> {
         locate(&self.path, || {
-            let (txn, mut bytes) = (self.db.begin_read()?, 0);
-            for table in txn.list_tables()? {
-                let pages = txn.open_untyped_table(table)?.stats()?;
+            let (tables, mut bytes) = (self.db.begin_read()?.list_tables()?.collect::<Vec<_>>(), 0);
+            // One read of all would keep checkpoints from reusing any page until it was over.
+            for table in tables {
+                let pages = match self.db.begin_read()?.open_untyped_table(table) {
+                    Err(redb::TableError::TableDoesNotExist(_)) => continue,
+                    table => table?.stats()?,
+                };
                 bytes += pages.stored_bytes() + pages.metadata_bytes() + pages.fragmented_bytes();
             }
             Ok(bytes)

@@ -33,7 +33,7 @@ impl Store {
             let (left, right) = old.state.span.halves(&split.at);
 
             let mut left = self.half(&old, left, split.bytes_before);
-            left.state.applied = Some(id);
+            (left.state.applied, left.state.last_split) = (Some(id), Some(id));
             left.create(txn, whole.group())?;
 
             let Some(membership) = membership else { return Ok(()) };

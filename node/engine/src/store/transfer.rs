@@ -23,7 +23,7 @@ pub struct Chunk(Piece);
 enum Piece {
     Rows(Kind, Vec<(Bytes, Bytes)>),
     /// Comes last.
-    Header(Header),
+    Header(Box<Header>),
 }
 
 /// How far a checkpoint has been read.
@@ -61,7 +61,7 @@ impl Checkpoint {
             }
             let header_is_due = cursor.table == self.tables().count();
             cursor.table += 1;
-            Ok(header_is_due.then(|| Chunk(Piece::Header(self.header().clone()))))
+            Ok(header_is_due.then(|| Chunk(Piece::Header(self.header().clone().into()))))
         })
     }
 }
@@ -86,7 +86,7 @@ impl Incoming {
             Piece::Rows(kind, rows) => (kind, rows),
             Piece::Header(header) => {
                 let (outcomes, inherited) = (generation, Vec::new());
-                self.header = Some(Header { generation, outcomes, inherited, ..header });
+                self.header = Some(Header { generation, outcomes, inherited, ..*header });
                 return Ok(());
             }
         };

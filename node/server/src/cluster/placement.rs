@@ -40,7 +40,8 @@ pub enum Role {
 pub struct Membership {
     pub index: u64,
     pub voters: BTreeSet<ReplicaId>,
-    pub learners: BTreeSet<ReplicaId>,
+    /// The leaving replicas that it lacks, and that its leader knows not to add.
+    pub gone: BTreeSet<ReplicaId>,
 }
 
 impl Placement {
@@ -94,12 +95,15 @@ impl Placement {
         self.next.0 += 1;
     }
 
-    pub fn dismiss(&mut self, id: ReplicaId) {
-        self.seats.entry(id).and_modify(|(_, role)| *role = Role::Leaving);
+    /// Returns the replica's node.
+    pub fn dismiss(&mut self, id: ReplicaId) -> Option<NodeId> {
+        let (node, role) = self.seats.get_mut(&id)?;
+        *role = Role::Leaving;
+        Some(*node)
     }
 
     /// Moves the seats on as far as the group has got.
-    pub fn follow(&mut self, Membership { index, voters, learners }: &Membership) {
+    pub fn follow(&mut self, Membership { index, voters, gone }: &Membership) {
         if *index < self.followed {
             return;
         }
@@ -107,9 +111,9 @@ impl Placement {
             match role {
                 Role::Joining { replaces } if voters.contains(&id) => {
                     self.seats.insert(id, (node, Role::Voter));
-                    replaces.into_iter().for_each(|old| self.dismiss(old));
+                    replaces.and_then(|old| self.dismiss(old));
                 }
-                Role::Leaving if !voters.contains(&id) && !learners.contains(&id) => {
+                Role::Leaving if gone.contains(&id) => {
                     self.seats.remove(&id);
                 }
                 _ => continue,
@@ -130,8 +134,8 @@ mod tests {
     use super::*;
 
     fn membership(index: u64, voters: &[u64]) -> Membership {
-        let voters = voters.iter().copied().map(ReplicaId).collect();
-        Membership { index, voters, learners: BTreeSet::new() }
+        let (voters, gone) = (1..=4).map(ReplicaId).partition(|id| voters.contains(&id.0));
+        Membership { index, voters, gone }
     }
 
     #[test]

@@ -21,23 +21,34 @@ impl Role {
             Self::Admin => "admin",
         }
     }
+}
 
-    /// Checks `request`. A reader's transactions are made read-only, so that they hold no lock.
-    pub(super) fn admit(self, request: &mut request::Kind) -> Result<()> {
-        let needed = role_for(request);
-        if self < needed {
-            let (needed, own) = (needed.name(), self.name());
-            let message =
-                format!("this needs a token with the role {needed}, and this one is {own}");
-            return Err(Error::new(Code::PermissionDenied, message));
+/// Checks `request`. A reader's transactions are made read-only, so that they hold no lock.
+pub(super) fn admit(role: Option<Role>, request: &mut request::Kind) -> Result<()> {
+    let denied = |message: String| Err(Error::new(Code::PermissionDenied, message));
+    match (role, role_for(request), request) {
+        // Whoever holds locks must be able to give them up.
+        (_, _, request::Kind::Execute(execute)) if only_rolls_back(execute) => {}
+        (None, ..) => return denied("the token has been withdrawn".into()),
+        (Some(role), needed, _) if role < needed => {
+            let (needed, role) = (needed.name(), role.name());
+            return denied(format!(
+                "this needs a token with the role {needed}, and this one is {role}"
+            ));
         }
-        if let (Self::ReadOnly, request::Kind::Execute(pb::Execute { begin: Some(begin), .. })) =
-            (self, request)
-        {
-            begin.read_only = true;
+        (Some(Role::ReadOnly), _, request::Kind::Execute(execute)) => {
+            execute.begin.iter_mut().for_each(|begin| begin.read_only = true)
         }
-        Ok(())
+        _ => {}
     }
+    Ok(())
+}
+
+/// Whether it ends a transaction that has begun, without a word to its participants first.
+pub(super) fn only_rolls_back(execute: &pb::Execute) -> bool {
+    execute.begin.is_none()
+        && execute.operations.is_empty()
+        && matches!(execute.end, Some(End::Rollback(pb::Rollback { confirm: false })))
 }
 
 fn role_for(request: &request::Kind) -> Role {

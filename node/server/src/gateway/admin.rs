@@ -67,6 +67,8 @@ pub(super) async fn checksums(
                     continue 'maps;
                 }
                 Err(Fault::Failed(error)) => return Err(error),
+                // The replica may have been moved meanwhile.
+                Err(_) if node.directory.map()?.groups[&shard.id.group] != *shard => continue 'maps,
                 Err(_) => {}
             }
             replicas.push(replica);

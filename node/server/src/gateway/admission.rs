@@ -1,46 +1,74 @@
-//! Whether this gateway has room for a request, and the will to take it.
+//! Whether this gateway has room for a request.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
+use std::time::Duration;
 
+use futures::{StreamExt, stream};
 use prost::Message;
+use tokio::time::Instant;
+use troth_wire::link::{Frame, Frames};
 use troth_wire::{Error, Result, pb};
 
-use super::access::only_reads;
 use super::session::Session;
 use crate::Node;
-use crate::overload::{Ticket, UNIT_BYTES, overloaded};
+use crate::overload::{LONGEST_QUEUEING, Ticket};
 
 /// A leader stages what a transaction has written to it beyond about this much.
 const BUFFERED_BYTES_A_SHARD: usize = 2 << 20;
 /// No one transaction counts for more than this part of the allowance.
-const LARGEST_SHARE: usize = 4;
+const LARGEST_SHARE: usize = 16;
 
-/// Returns the request's share of memory. A refusal ends its transaction.
-pub(super) fn admit(node: &Node, request: &pb::Execute) -> Result<Ticket> {
-    let is_first = request.begin.is_some();
-    if is_first && node.is_stopping.load(Relaxed) {
-        return Err(Error::unavailable("the node is stopping"));
+/// A request, with its share of memory or the reason why it has none.
+pub(crate) struct Arrival {
+    pub(super) request: pb::Request,
+    pub(super) share: Result<Ticket>,
+}
+
+impl Arrival {
+    pub async fn of(node: &Node, request: pb::Request, patience: Duration) -> Self {
+        let (mut ticket, deadline) = (Ticket::default(), Instant::now() + patience);
+        let loaded = ticket.load(&node.allowances.requests, request.encoded_len(), deadline).await;
+        Self { request, share: loaded.map(|()| ticket) }
     }
-    let (mut ticket, bytes) = (Ticket::default(), request.encoded_len());
-    // A small one that leaves nothing behind is always let in, so that transactions can end.
-    let is_free = bytes < UNIT_BYTES && (request.end.is_some() || only_reads(request));
-    if is_free || ticket.try_load(&node.allowances.requests, bytes.next_multiple_of(UNIT_BYTES)) {
-        return Ok(ticket);
-    }
-    node.metrics.requests_shed.inc();
-    Err(if is_first {
-        overloaded("uncommitted writes")
-    } else {
-        Error::lost("its node is overloaded")
-    })
+}
+
+/// Reads no further while a request waits for memory, so the client's connection holds the rest.
+/// Once that has been in vain, large requests are refused at once until one of them finds room.
+pub(super) fn arrivals(node: Arc<Node>, requests: Frames<pb::Request>) -> Frames<Arrival> {
+    let arrivals = stream::unfold(
+        (node, requests, LONGEST_QUEUEING),
+        |(node, mut requests, mut patience)| async move {
+            let Frame { id, body } = requests.next().await?;
+            let body = match body {
+                Some(request) => Some(Arrival::of(&node, request, patience).await),
+                None => None,
+            };
+            match body.as_ref().map(|arrival| &arrival.share) {
+                Some(Err(_)) => patience = Duration::ZERO,
+                Some(Ok(share)) if share.is_counted() => patience = LONGEST_QUEUEING,
+                _ => {}
+            }
+            Some((Frame { id, body }, (node, requests, patience)))
+        },
+    );
+    arrivals.boxed()
 }
 
 impl Session {
-    /// Keeps the share of a request whose writes now wait in the memory of their leaders.
-    pub fn keep_share(&mut self, ticket: Ticket) {
-        let most = self.node.allowances.requests.bytes() / LARGEST_SHARE;
-        if self.buffered.bytes() < most.min(self.parts.len() * BUFFERED_BYTES_A_SHARD) {
-            self.buffered.merge(ticket);
-        }
+    /// Counts the `bytes` of a request whose writes will wait in the memory of their leaders.
+    pub async fn buffer(&mut self, bytes: usize) -> Result<()> {
+        let allowance = &self.node.allowances.buffers;
+        let most =
+            (allowance.bytes / LARGEST_SHARE).min(self.parts.len().max(1) * BUFFERED_BYTES_A_SHARD);
+        let more = bytes.min(most.saturating_sub(self.buffered.bytes()));
+        let loaded = self.buffered.load(allowance, more, Instant::now() + LONGEST_QUEUEING).await;
+        loaded.map_err(|overload| self.shed(overload))
+    }
+
+    /// A client repeats a first request by itself. After a later one it must start over.
+    pub fn shed(&mut self, overload: Error) -> Error {
+        self.node.metrics.requests_shed.inc();
+        self.was_shed = true;
+        if self.has_answered { Error::lost(overload) } else { overload }
     }
 }

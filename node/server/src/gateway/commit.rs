@@ -59,7 +59,7 @@ impl Session {
             [only] => {
                 self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
             }
-            _ => self.commit_in_several(last_writes).await.map_err(cut_in_two),
+            _ => self.commit_in_several(last_writes, sum).await.map_err(cut_in_two),
         }
     }
 
@@ -85,7 +85,8 @@ impl Session {
         xa::reserve(&self.node, xid, self.txn, self.spans(), self.deadline()).await?;
         let finish = Finish::Prepare(Decider::Xa(xid.to_owned()));
         let groups = self.groups();
-        let votes = groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone()));
+        let votes =
+            groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone(), None));
         let bar = xa::check_not_barred(&self.node, self.txn, self.deadline());
         let (votes, bar) = join(join_all(votes), bar).await;
         failpoint::reach("xa-voted").await;
@@ -129,7 +130,7 @@ impl Session {
     ) -> Result<()> {
         let (deadline, span) = (self.deadline(), self.map.groups[&group].span.clone());
         let Vote { standing, is_large } =
-            match self.finish_in(group, last_writes, Finish::Commit { sum }).await {
+            match self.finish_in(group, last_writes, Finish::Commit, sum).await {
                 Ok(vote) => vote,
                 Err(Fault::InDoubt) => {
                     let standing =
@@ -153,7 +154,11 @@ impl Session {
         Ok(())
     }
 
-    async fn commit_in_several(&mut self, mut last_writes: WritesByShard) -> Result<()> {
+    async fn commit_in_several(
+        &mut self,
+        mut last_writes: WritesByShard,
+        sum: Option<i64>,
+    ) -> Result<()> {
         let (groups, spans, deadline) = (self.groups(), self.spans(), self.deadline());
         let finish = Finish::Prepare(Decider::Participants(spans.clone()));
         let (cause, large) = (OnceLock::new(), Mutex::new(false));
@@ -161,7 +166,7 @@ impl Session {
         let standings = groups.into_iter().enumerate().map(|(index, group)| {
             let (session, span, cause, large) = (&*self, &spans[index], &cause, &large);
             let writes = last_writes.remove(&group).unwrap_or_default();
-            let prepare = self.finish_in(group, writes, finish.clone());
+            let prepare = self.finish_in(group, writes, finish.clone(), sum);
             async move {
                 if index > 0 {
                     failpoint::reach("one-prepared").await;
@@ -205,6 +210,7 @@ impl Session {
         group: GroupId,
         last_writes: Vec<(Key, Value)>,
         finish: Finish,
+        sum: Option<i64>,
     ) -> Outcome<Vote> {
         let member = self.member(group);
         if Bug::CommitUnderAnyLeader.is_planted() {
@@ -212,6 +218,7 @@ impl Session {
                 member,
                 last_writes: last_writes.clone(),
                 finish: finish.clone(),
+                sum,
             };
             let vote = self.ask_part(group, request(member.clone())).await;
             let anew = request(Member { is_new: true, ..member });
@@ -221,7 +228,7 @@ impl Session {
                 Ok(self.node.ask_leader(self.shard(group), self.deadline(), anew).await?)
             };
         }
-        self.ask_part(group, ShardRequest::Finish { member, last_writes, finish }).await
+        self.ask_part(group, ShardRequest::Finish { member, last_writes, finish, sum }).await
     }
 
     fn groups(&self) -> Vec<GroupId> {

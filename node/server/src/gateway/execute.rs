@@ -1,6 +1,7 @@
 //! One request of a transaction: begin, operate, end.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,11 +11,12 @@ use troth_engine::{Timestamp, TxnId};
 use troth_wire::pb::{self, execute::End, operation::Kind, output};
 use troth_wire::{Code, Error, Result, limits};
 
+use super::access::{only_reads, only_rolls_back};
 use super::session::{Rules, Session, cut_in_two};
 use super::sessions::no_such_transaction;
-use super::{StreamId, admission, txn_id};
+use super::{Caller, StreamId, txn_id};
 use crate::Node;
-use crate::overload::Ticket;
+use crate::overload::{Allowances, Ticket};
 use crate::participant::Update;
 
 /// How far the timestamp in a new id may be from the cluster's. Outcomes are kept much longer.
@@ -22,26 +24,25 @@ const ID_TOLERANCE: Duration = Duration::from_secs(60);
 
 pub(super) async fn execute(
     node: &Arc<Node>,
-    stream: Option<StreamId>,
+    caller: Caller,
     patience: Duration,
-    request: pb::Execute,
+    (request, share): (pb::Execute, Result<Ticket>),
     answer: &mut Ticket,
 ) -> Result<pb::Executed> {
-    let (share, received) = (admission::admit(node, &request), Instant::now());
+    let (stream, received) = (caller.stream, Instant::now());
+    let is_rollback = only_rolls_back(&request);
+    let leaves_writes = request.end.is_none() && !only_reads(&request);
     let pb::Execute { txn, begin, operations, end } = request;
     let is_first = begin.is_some();
-    if !is_first
-        && operations.is_empty()
-        && matches!(end, Some(End::Rollback(pb::Rollback { confirm: false })))
-    {
+    if !is_first {
+        node.sessions.check_owner(txn_id(&txn)?, caller)?;
+    }
+    if is_rollback {
         node.sessions.end(txn_id(&txn)?);
         return Ok(pb::Executed { txn, ..pb::Executed::default() });
     }
     let (mut session, interrupted) = match begin {
-        Some(begin) => {
-            share.as_ref().map_err(Error::clone)?;
-            self::begin(node, stream, &txn, &begin, patience).await?
-        }
+        Some(begin) => self::begin(node, stream, &txn, &begin, patience).await?,
         None => node.sessions.take(txn_id(&txn)?).map_err(|error| match &end {
             // A unary call may be a proxy's repeat of one that went through.
             Some(End::Commit(_) | End::Prepare(_)) if stream.is_none() => {
@@ -55,14 +56,16 @@ pub(super) async fn execute(
     session.patience = patience;
     let txn = Bytes::copy_from_slice(session.txn.as_bytes());
     session.follow_splits();
-    let (is_whole, written_before) = (is_first && end.is_some(), session.written);
-    let mut turn = None;
+    let (is_whole, mut turn) = (is_first && end.is_some(), None);
     let running = async {
-        share.as_ref().map_err(Error::clone)?;
+        let bytes = share.as_ref().map_err(|overload| session.shed(overload.clone()))?.bytes();
         if is_first {
-            turn = Some(
-                node.allowances.turn().await.inspect_err(|_| node.metrics.requests_shed.inc())?,
-            );
+            let Allowances { readers, writers, .. } = &node.allowances;
+            let turns = if session.rules.read_only { readers } else { writers };
+            turn = Some(turns.take().await.map_err(|overload| session.shed(overload))?);
+        }
+        if leaves_writes {
+            session.buffer(bytes).await?;
         }
         session.run(operations, is_first, is_whole).await
     };
@@ -77,10 +80,7 @@ pub(super) async fn execute(
     let stays_open =
         end.is_none() && outputs.as_ref().err().is_none_or(Error::leaves_transaction_open);
     let outputs = if stays_open {
-        share
-            .into_iter()
-            .filter(|_| written > written_before)
-            .for_each(|share| session.keep_share(share));
+        session.has_answered = true;
         session.busy += received.elapsed();
         node.sessions.put_back(session);
         outputs.map_err(|error| error.with_txn(txn.clone()))
@@ -106,6 +106,9 @@ async fn begin(
     patience: Duration,
 ) -> Result<(Box<Session>, oneshot::Receiver<()>)> {
     limits::check_begin(begin)?;
+    if node.is_stopping.load(Relaxed) {
+        return Err(Error::unavailable("the node is stopping"));
+    }
     let map = node.directory.map()?;
     let txn = match txn {
         [] => TxnId::new(recent_timestamp(node, patience).await?, node.seams.random.next()),

@@ -27,6 +27,7 @@ use troth_wire::pb::{self, execute::End, request, response};
 use troth_wire::{Code, Error, Result, limits};
 
 pub(crate) use self::access::Role;
+pub(crate) use self::admission::Arrival;
 pub(crate) use self::sessions::{Sessions, tend_sessions};
 pub(crate) use self::staleness::Staleness;
 use crate::cluster::founding;
@@ -37,6 +38,14 @@ use crate::{Node, settle, xa};
 /// A client's stream. The transactions that it began end with it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct StreamId(u64);
+
+/// Who sent a request.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller {
+    pub stream: Option<StreamId>,
+    /// `None` once its token has been withdrawn.
+    pub role: Option<Role>,
+}
 
 struct OpenStream(Arc<Node>, StreamId);
 
@@ -53,27 +62,33 @@ pub(crate) fn serve(
     role: impl Fn() -> Option<Role> + Send + 'static,
 ) -> Frames<pb::Response> {
     let stream = OpenStream(node.clone(), StreamId(node.seams.random.next()));
-    overload::serve(requests, node.life.stopped(), move |request| {
-        let OpenStream(node, id) = &stream;
-        respond(node.clone(), Some(*id), role(), request)
-    })
+    overload::serve(
+        admission::arrivals(node.clone(), requests),
+        node.life.stopped(),
+        move |arrival| {
+            let OpenStream(node, id) = &stream;
+            respond(node.clone(), Caller { stream: Some(*id), role: role() }, arrival)
+        },
+    )
 }
 
 /// Returns the response with the share of memory that it takes.
 pub(crate) async fn respond(
     node: Arc<Node>,
-    stream: Option<StreamId>,
-    role: Option<Role>,
-    request: pb::Request,
+    caller: Caller,
+    arrival: Arrival,
 ) -> (pb::Response, Ticket) {
+    let Arrival { request, share } = arrival;
     let patience = match request.timeout_ms {
         0 => limits::DEFAULT_TIMEOUT,
         ms => Duration::from_millis(ms.into()),
     };
     let (if_stopped, mut ticket) = (code_if_cut_short(&request), Ticket::default());
-    let answer = match permitted(role, request.kind) {
+    let answer = match permitted(caller.role, request.kind) {
         Ok(kind) => {
-            node.life.guard(Box::pin(answer(&node, stream, patience, kind, &mut ticket))).await
+            node.life
+                .guard(Box::pin(answer(&node, caller, patience, (kind, share), &mut ticket)))
+                .await
         }
         Err(refusal) => Some(Err(refusal)),
     };
@@ -86,12 +101,10 @@ pub(crate) async fn respond(
 }
 
 fn permitted(role: Option<Role>, request: Option<request::Kind>) -> Result<request::Kind> {
-    let role =
-        role.ok_or_else(|| Error::new(Code::PermissionDenied, "the token has been withdrawn"))?;
     let unknown =
         || Error::invalid("the request is empty, or of a kind that this node does not know");
     let mut request = request.ok_or_else(unknown)?;
-    role.admit(&mut request).map(|()| request)
+    access::admit(role, &mut request).map(|()| request)
 }
 
 fn code_if_cut_short(request: &pb::Request) -> Code {
@@ -105,9 +118,9 @@ fn code_if_cut_short(request: &pb::Request) -> Code {
 /// The rare requests are boxed, so that the common one does not carry their size.
 async fn answer(
     node: &Arc<Node>,
-    stream: Option<StreamId>,
+    caller: Caller,
     patience: Duration,
-    kind: request::Kind,
+    (kind, share): (request::Kind, Result<Ticket>),
     ticket: &mut Ticket,
 ) -> Result<response::Kind> {
     use {request::Kind as Asked, response::Kind as Answer};
@@ -116,7 +129,9 @@ async fn answer(
     let make = |change| Box::pin(admin::make(node, change, deadline));
     match kind {
         Asked::Execute(request) => {
-            execute::execute(node, stream, patience, request, ticket).await.map(Answer::Executed)
+            execute::execute(node, caller, patience, (request, share), ticket)
+                .await
+                .map(Answer::Executed)
         }
         Asked::Resolve(question) => {
             Box::pin(resolve(node, question, deadline)).await.map(Answer::Resolution)

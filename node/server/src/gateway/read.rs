@@ -141,7 +141,7 @@ impl Session {
             }
             drop(found);
             let room = self.answer.make_room(allowance, bytes, deadline).await;
-            room.inspect_err(|_| self.node.metrics.requests_shed.inc())?;
+            room.map_err(|overload| self.shed(overload))?;
         }
     }
 

@@ -81,6 +81,8 @@ pub(super) struct Session {
     pub outcome: Option<std::result::Result<(), Code>>,
     /// The time spent on its requests. The rest of its life is the client's.
     pub busy: Duration,
+    pub has_answered: bool,
+    pub was_shed: bool,
     stints: u64,
     began: Instant,
 }
@@ -117,6 +119,8 @@ impl Session {
             answer: Ticket::default(),
             outcome: None,
             busy: Duration::ZERO,
+            has_answered: false,
+            was_shed: false,
             stints: 0,
             began: Instant::now(),
         }
@@ -256,7 +260,8 @@ impl Session {
             outcome => metrics.count_abort(outcome.and_then(|outcome| outcome.err())),
         }
         let slow = self.node.config.policy.slow_transaction;
-        if slow <= if self.rules.read_only { self.busy } else { duration } {
+        let judged = if self.rules.read_only { self.busy } else { duration };
+        if judged >= slow && !self.was_shed {
             metrics.slow_transactions.inc();
             let outcome = self
                 .outcome

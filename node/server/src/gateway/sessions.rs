@@ -9,10 +9,10 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 use troth_engine::{Timestamp, TxnId};
 use troth_wire::pb::Isolation;
-use troth_wire::{Error, Result};
+use troth_wire::{Code, Error, Result};
 
-use super::StreamId;
 use super::session::{Rules, Session};
+use super::{Caller, Role, StreamId};
 use crate::Node;
 use crate::life::every;
 use crate::peer::Notice;
@@ -77,6 +77,21 @@ impl Sessions {
             Slot { owner, may_write: !rules.read_only, pin, state: State::Busy(interrupt) },
         );
         Ok(interrupted)
+    }
+
+    /// A stream's transactions are its own. Any other that may write is closed to a reader.
+    pub(super) fn check_owner(&self, txn: TxnId, caller: Caller) -> Result<()> {
+        let is_closed = |slot: &Slot| match slot.owner {
+            Some(owner) => caller.stream != Some(owner),
+            None => slot.may_write && caller.role < Some(Role::ReadWrite),
+        };
+        if self.0.lock().get(&txn).is_some_and(is_closed) {
+            return Err(Error::new(
+                Code::PermissionDenied,
+                format!("transaction {txn} is another client's"),
+            ));
+        }
+        Ok(())
     }
 
     /// Lends out the session for one request, with the signal to interrupt that.

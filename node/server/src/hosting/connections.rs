@@ -1,12 +1,14 @@
 //! Accepting connections, with TLS or without.
 
 use std::io;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::Stream;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -19,7 +21,10 @@ use super::security::Security;
 use crate::Node;
 
 /// One more is closed at once.
-const MAX_CONNECTIONS: usize = 10_000;
+const MAX_CONNECTIONS: u64 = 10_000;
+/// Connections must leave this many file descriptors, or the log could not start its next file.
+const DESCRIPTORS_KEPT: u64 = 512;
+const HTTP_CONNECTIONS: usize = 128;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Accepting fails while the process has no file descriptors left.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
@@ -42,7 +47,7 @@ pub(super) fn accept(
     security: Arc<Security>,
 ) -> impl Stream<Item = io::Result<Connection>> + use<> {
     let (accepted, mut connections) = mpsc::channel(1);
-    let (life, slots) = (node.life.clone(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let (life, slots) = (node.life.clone(), Arc::new(Semaphore::new(connection_limit())));
     node.life.spawn(async move {
         loop {
             let Ok((tcp, _)) = listener.accept().await else {
@@ -61,6 +66,44 @@ pub(super) fn accept(
         }
     });
     futures::stream::poll_fn(move |cx| connections.poll_recv(cx))
+}
+
+/// Raises the limit on open files as far as is of use, and returns the connections that it allows.
+fn connection_limit() -> usize {
+    let (limit, wanted) = (getrlimit(Resource::Nofile), MAX_CONNECTIONS + DESCRIPTORS_KEPT);
+    if limit.current.is_some_and(|current| current < wanted) {
+        let current = Some(limit.maximum.map_or(wanted, |most| most.min(wanted)));
+        let _ = setrlimit(Resource::Nofile, Rlimit { current, ..limit });
+    }
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(wanted);
+    files.saturating_sub(DESCRIPTORS_KEPT).max(files / 4).min(MAX_CONNECTIONS) as usize
+}
+
+/// The listener for metrics and health. A connection beyond its few waits to be accepted.
+pub(super) struct HttpListener(TcpListener, Arc<Semaphore>);
+
+impl HttpListener {
+    pub fn new(listener: TcpListener) -> Self {
+        Self(listener, Arc::new(Semaphore::new(HTTP_CONNECTIONS)))
+    }
+}
+
+impl axum::serve::Listener for HttpListener {
+    type Io = Connection;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Connection, SocketAddr) {
+        let _slot = self.1.clone().acquire_owned().await.expect("the semaphore is never closed");
+        let (tcp, address) = axum::serve::Listener::accept(&mut self.0).await;
+        (
+            Connection { stream: Either::Left(tcp), caller: Caller { may_be_peer: false }, _slot },
+            address,
+        )
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.0.local_addr()
+    }
 }
 
 async fn greet(

@@ -21,13 +21,14 @@ use super::certificates::Certificates;
 use super::connections::{self, Caller};
 use super::security::Security;
 use super::tokens::Fingerprint;
+use crate::overload::LONGEST_QUEUEING;
 use crate::{Node, PeerRequest, PeerResponse, gateway};
 
 /// A client's message can grow on its way to a shard, and a snapshot's header holds every
 /// prepared transaction.
 const PEER_MESSAGE_BYTES: usize = 1 << 30;
 /// Calls and streams on one connection. More wait at the caller.
-const STREAMS_A_CONNECTION: u32 = 256;
+const STREAMS_A_CONNECTION: u32 = 128;
 /// A connection that no longer answers HTTP/2's own pings is closed.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 
@@ -90,8 +91,11 @@ impl troth_server::Troth for Services {
 
     /// It runs as a task, so that a caller who hangs up cannot cut a commit short.
     async fn call(&self, request: Request<pb::Request>) -> Result<Response<pb::Response>, Status> {
-        let role = self.security.role_of(token_of(&request));
-        let responding = gateway::respond(self.node.clone(), None, role, request.into_inner());
+        let caller =
+            gateway::Caller { stream: None, role: self.security.role_of(token_of(&request)) };
+        let arrival =
+            gateway::Arrival::of(&self.node, request.into_inner(), LONGEST_QUEUEING).await;
+        let responding = gateway::respond(self.node.clone(), caller, arrival);
         let stopping = |_| Status::unavailable("the node is stopping");
         Ok(Response::new(tokio::spawn(responding).await.map_err(stopping)?.0))
     }

@@ -10,6 +10,7 @@ use axum::routing::get;
 use tokio::net::TcpListener;
 
 use super::certificates::Certificates;
+use super::connections::HttpListener;
 use super::security::Security;
 use crate::Node;
 
@@ -22,7 +23,9 @@ pub(super) async fn serve(node: Arc<Node>, listener: TcpListener, security: Arc<
         .route("/metrics", get(metrics))
         .route("/healthz", get(|| async { "ok\n" }))
         .route("/readyz", get(readiness));
-    if let Err(error) = axum::serve(listener, routes.with_state(node.clone())).await {
+    if let Err(error) =
+        axum::serve(HttpListener::new(listener), routes.with_state(node.clone())).await
+    {
         node.life.fail(format!("cannot accept HTTP connections: {error}"));
     }
 }

@@ -19,6 +19,11 @@ pub(super) struct Security {
 
 impl Security {
     pub fn load(certificates: Option<PathBuf>, tokens: Option<PathBuf>) -> Result<Self, NodeError> {
+        if tokens.is_some() && certificates.is_none() {
+            tracing::warn!(
+                "without --certs, tokens travel in the clear and the peer service is open"
+            );
+        }
         let certificates = certificates.map(Certificates::load).transpose()?;
         Ok(Self { certificates, tokens: tokens.map(Tokens::load).transpose()? })
     }

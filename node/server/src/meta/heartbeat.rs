@@ -111,9 +111,11 @@ fn led(replica: &Replica, map: &ClusterMap) -> Option<Led> {
     let (group, term) = (replica.group, replica.term().ok()?.number);
     let behind = replica.followers().into_iter().filter(|follower| !follower.is_in_step());
     let behind = behind.map(|follower| follower.node).collect();
-    let is_moving = map.groups.get(&group).is_some_and(|group| !group.placement.is_settled());
+    let moving =
+        map.groups.get(&group).map(|group| &group.placement).filter(|seats| !seats.is_settled());
     let shard = &replica.core.lock().shard;
-    let membership = is_moving.then(|| raft::applied_membership(shard.state())).flatten();
+    let membership =
+        moving.and_then(|placement| raft::applied_membership(shard.state(), placement));
     Some(Led { group, term, bytes: shard.checkpoint().bytes(), behind, membership })
 }
 

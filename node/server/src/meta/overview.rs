@@ -22,6 +22,7 @@ const LIVE_FOR: Duration = Duration::from_millis(1_500);
 const STEADY_AFTER: Duration = Duration::from_secs(2);
 /// A node that is silent for less than this may only be restarting.
 const BRIEF_ABSENCE: Duration = Duration::from_secs(10);
+const CROWDED_FOR: Duration = Duration::from_secs(600);
 /// The time for hand-overs to show in the reports before more are ordered.
 const BETWEEN_HAND_OVERS: Duration = Duration::from_millis(1_200);
 
@@ -36,6 +37,7 @@ struct Heard {
     report: Report,
     at: Instant,
     live_since: Instant,
+    last_full: Option<Instant>,
 }
 
 impl Overview {
@@ -46,7 +48,7 @@ impl Overview {
 
     pub fn orders_for(&mut self, node: &Node, report: Report, map: ClusterMap) -> Orders {
         let (from, map_version) = (report.node, report.map_version);
-        self.note(report);
+        self.note(report, node.directory.is(from, Condition::DiskFull));
         self.nodes.retain(|id, _| map.nodes.contains_key(id));
         let survey = self.survey(node, &map);
         let mut hand_overs = Vec::new();
@@ -64,7 +66,7 @@ impl Overview {
         Orders { map, news: news.collect(), purge_floor, floors, hand_overs }
     }
 
-    fn note(&mut self, report: Report) {
+    fn note(&mut self, report: Report, is_full: bool) {
         for &(shard, below) in &report.settled_below {
             let known = self.settled_below.entry(shard).or_default();
             *known = below.max(*known);
@@ -72,7 +74,10 @@ impl Overview {
         let at = Instant::now();
         let unbroken = self.nodes.get(&report.node).filter(|heard| heard.at.elapsed() < LIVE_FOR);
         let live_since = unbroken.map_or(at, |heard| heard.live_since);
-        self.nodes.insert(report.node, Heard { report, at, live_since });
+        let last_full = is_full
+            .then_some(at)
+            .or(self.nodes.get(&report.node).and_then(|heard| heard.last_full));
+        self.nodes.insert(report.node, Heard { report, at, live_since, last_full });
     }
 
     /// Whether every node that is live has had the time to report.
@@ -99,10 +104,15 @@ impl Overview {
     fn health(&self, node: &Node, id: NodeId) -> Health {
         let heard = self.nodes.get(&id);
         let silence = heard.map_or(self.began, |heard| heard.at).elapsed();
-        let is_troubled = node.directory.is(id, Condition::DiskFull)
-            || node.directory.is(id, Condition::Stopping);
+        let is = |condition| node.directory.is(id, condition);
         match heard.filter(|_| silence < LIVE_FOR && node.peers.reaches(id)) {
-            Some(heard) if is_troubled || heard.live_since.elapsed() < STEADY_AFTER => Health::Live,
+            Some(_) if is(Condition::DiskFull) => Health::Full,
+            Some(heard) if is(Condition::Stopping) || heard.live_since.elapsed() < STEADY_AFTER => {
+                Health::Live
+            }
+            Some(Heard { last_full: Some(at), .. }) if at.elapsed() < CROWDED_FOR => {
+                Health::Crowded
+            }
             Some(_) => Health::Steady,
             None if silence >= node.config.policy.rebuild_after.max(LIVE_FOR) => Health::Lost,
             None if silence >= BRIEF_ABSENCE => Health::Down,

@@ -27,7 +27,8 @@ pub(crate) async fn keep_map(node: Arc<Node>) {
         }
         let Ok(leader) = node.meta.leader(&node) else { continue };
         let revise = |map: &mut ClusterMap| {
-            planner::revise(map, &leader.overview.lock().survey(&node, map));
+            let survey = leader.overview.lock().survey(&node, map);
+            planner::revise(map, &survey);
             Ok(())
         };
         if let Err(fault) = leader.edit_map(&node, PATIENCE, revise).await {

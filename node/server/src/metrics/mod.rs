@@ -25,7 +25,8 @@ const OPERATIONS: [&str; 9] = [
     "savepoint",
 ];
 /// Any other error that ends a transaction counts as `other`.
-const ABORT_CAUSES: [Code; 7] = [
+const ABORT_CAUSES: [Code; 8] = [
+    Code::LockTimeout,
     Code::Conflict,
     Code::Deadlock,
     Code::TransactionLost,

@@ -18,14 +18,19 @@ use crate::planted::Bug;
 const PREPARED_PER_SHARD: usize = 10_000;
 
 impl Guest<'_> {
-    pub async fn finish(&self, last_writes: Vec<(Key, Value)>, finish: Finish) -> Outcome<Vote> {
+    pub async fn finish(
+        &self,
+        last_writes: Vec<(Key, Value)>,
+        finish: Finish,
+        sum: Option<i64>,
+    ) -> Outcome<Vote> {
         let txn = self.member.stint.txn;
         self.write(last_writes).await?;
-        let work = self.seal(&finish)?;
+        let work = Work { sum, ..self.seal(&finish)? };
         let is_large = work.writes.is_staged();
         let logged = async {
             let command = match finish {
-                Finish::Commit { .. } => Command::Commit { txn, at: self.timestamp().await?, work },
+                Finish::Commit => Command::Commit { txn, at: self.timestamp().await?, work },
                 Finish::Prepare(decider) => {
                     let is_xa = matches!(decider, Decider::Xa(_));
                     let at = if is_xa { None } else { Some(self.timestamp().await?) };
@@ -59,9 +64,6 @@ impl Guest<'_> {
                 }
                 Finish::Prepare(Decider::Xa(_)) => txn.phase = Phase::Holding,
                 _ => leadership.mark(stint.txn, self.leader.node.timestamps.latest().next()),
-            }
-            if let Finish::Commit { sum } = finish {
-                work.sum = *sum;
             }
             if matches!(finish, Finish::Prepare(_)) || work.writes.is_staged() {
                 work.locks = leadership.locks.held_by(stint.txn);

@@ -61,8 +61,8 @@ pub(crate) async fn answer(
         ShardRequest::Operate { member, operation } => {
             leader?.admit(member, origin)?.operate(operation).await?.into()
         }
-        ShardRequest::Finish { member, last_writes, finish } => {
-            leader?.admit(member, origin)?.finish(last_writes, finish).await?.into()
+        ShardRequest::Finish { member, last_writes, finish, sum } => {
+            leader?.admit(member, origin)?.finish(last_writes, finish, sum).await?.into()
         }
         ShardRequest::Confirm(stint) => leader?.confirm_locks(stint).await?.into(),
         ShardRequest::Ask(txn) => leader?.ask(txn).await?.into(),

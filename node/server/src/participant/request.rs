@@ -35,6 +35,8 @@ pub(crate) enum ShardRequest {
         member: Member,
         last_writes: Vec<(Key, Value)>,
         finish: Finish,
+        /// Kept with the outcome, for a client that loses the answer to an `add`.
+        sum: Option<i64>,
     },
     /// Ends a transaction that logs nothing, and confirms that its locks held.
     Confirm(Stint),
@@ -60,6 +62,10 @@ impl ShardRequest {
     /// Whether it may wait for locks or work through much data, and so outlast its patience.
     pub fn may_take_long(&self) -> bool {
         matches!(self, Self::Operate { .. } | Self::Checksum { .. })
+    }
+
+    pub fn suits_any_replica(&self) -> bool {
+        matches!(self, Self::ReadClosed { .. } | Self::Checksum { .. })
     }
 
     /// The request that reads the same again, once this one has been served.
@@ -213,9 +219,7 @@ pub(crate) enum Output {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Finish {
     /// This is the only participant.
-    Commit {
-        sum: Option<i64>,
-    },
+    Commit,
     Prepare(Decider),
 }
 

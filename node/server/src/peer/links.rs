@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use troth_wire::link::Link;
 
 use super::messages::PROTOCOL_VERSION;
@@ -43,11 +43,13 @@ pub(crate) struct Peers {
     directory: Arc<Directory>,
     network: Arc<PeerDialer>,
     slots: RwLock<BTreeMap<NodeId, Slot>>,
+    /// Why each address last failed, so that each cause is logged once.
+    failures: Mutex<BTreeMap<String, String>>,
 }
 
 impl Peers {
     pub fn new(directory: Arc<Directory>, network: Arc<PeerDialer>) -> Self {
-        Self { directory, network, slots: RwLock::default() }
+        Self { directory, network, slots: RwLock::default(), failures: Mutex::default() }
     }
 
     /// Never waits: a node that is not linked now counts as out of reach.
@@ -73,6 +75,18 @@ impl Peers {
 
     /// Opens a link to whoever is at `address`, of this cluster or not.
     pub async fn greet(&self, address: &str) -> Result<(PeerLink, Identity), String> {
+        let greeting = self.say_hello(address).await;
+        let mut failures = self.failures.lock();
+        match &greeting {
+            Ok(_) => drop(failures.remove(address)),
+            Err(cause)
+                if failures.insert(address.into(), cause.clone()).as_ref() == Some(cause) => {}
+            Err(cause) => tracing::warn!(cause, "cannot link to a peer"),
+        }
+        greeting
+    }
+
+    async fn say_hello(&self, address: &str) -> Result<(PeerLink, Identity), String> {
         let link = Link::open(&*self.network, address).await.map_err(|error| error.to_string())?;
         let link = PeerLink(link);
         let hello = Request::Hello {

@@ -13,7 +13,7 @@ use troth_engine::shard::{Command, Split, State};
 use troth_engine::{Epoch, LogId, codec, wal};
 
 use super::Types;
-use crate::cluster::{self, NodeId, ReplicaId};
+use crate::cluster::{self, NodeId, Placement, ReplicaId};
 
 /// The first byte of an entry's payload. A blank entry has none.
 const MEMBERS_TAG: u8 = 1;
@@ -125,11 +125,15 @@ pub(super) fn inherited_membership(state: &State) -> io::Result<Bytes> {
 }
 
 /// `None` in the middle of a change.
-pub(crate) fn applied_membership(state: &State) -> Option<cluster::Membership> {
+pub(crate) fn applied_membership(
+    state: &State,
+    placement: &Placement,
+) -> Option<cluster::Membership> {
     let (id, Members { voters, nodes }): (LogId, _) = decode(&state.membership).ok()?;
     let [voters] = voters.try_into().ok()?;
-    let learners = nodes.into_keys().filter(|id| !voters.contains(id)).collect();
-    Some(cluster::Membership { index: id.index, voters, learners })
+    let seats = placement.seats().map(|(id, ..)| id);
+    let gone = seats.filter(|id| placement.is_dismissed(*id) && !nodes.contains_key(id)).collect();
+    Some(cluster::Membership { index: id.index, voters, gone })
 }
 
 pub(super) fn snapshot_meta(state: &State) -> io::Result<SnapshotMetaOf<Types>> {

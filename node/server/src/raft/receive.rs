@@ -1,20 +1,25 @@
 //! Handing the messages of other replicas to this one's Raft.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use openraft::Snapshot;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest,
 };
 use parking_lot::Mutex;
+use tokio::time::timeout;
 use troth_engine::store::Incoming;
-use troth_engine::wal;
+use troth_engine::{LogId, wal};
 
 use super::encoding::{Ballot, our_id, snapshot_meta, their_entry, their_id};
 use super::state_machine::SnapshotData;
 use super::{RaftReply, RaftRequest};
 use crate::peer::{Fault, Outcome};
 use crate::replica::Replica;
+
+const SPLIT_PATIENCE: Duration = Duration::from_secs(10);
 
 /// The snapshot that is arriving on a link. It is dropped if the link closes first.
 #[derive(Clone, Default)]
@@ -79,7 +84,9 @@ pub(crate) async fn answer(
             raft.handle_transfer_leader(request).await.map_err(refused)?.map_err(refused)?;
             Ok(RaftReply::Done)
         }
-        RaftRequest::SnapshotChunk(_) if replica.is_out_of_room() => Err(Fault::Elsewhere(None)),
+        RaftRequest::SnapshotChunk(_) if replica.storage.is_disk_full.load(Relaxed) => {
+            Err(Fault::Elsewhere(None))
+        }
         RaftRequest::SnapshotChunk(chunk) => {
             let Arrival(slot) = arrival.clone();
             let adding = replica.storage.run(move |storage| {
@@ -90,12 +97,40 @@ pub(crate) async fn answer(
         }
         RaftRequest::InstallSnapshot { vote } => {
             let incoming = arrival.0.lock().take().ok_or(Fault::Elsewhere(None))?;
-            let meta =
-                snapshot_meta(incoming.state().ok_or(Fault::Elsewhere(None))?).map_err(refused)?;
+            let state = incoming.state().ok_or(Fault::Elsewhere(None))?;
+            let (meta, last_split) = (snapshot_meta(state).map_err(refused)?, state.last_split);
+            if let Some(split) = last_split {
+                apply_through(replica, vote, split).await?;
+            }
             let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(Box::new(incoming)) };
             Ok(own_vote(
                 raft.install_full_snapshot(vote.into(), snapshot).await.map_err(refused)?.vote,
             ))
         }
     }
+}
+
+/// A snapshot from after a split holds only one half. A replica that has the `split` in its log is
+/// among the majority that must keep the other, so it first applies that entry, which the snapshot
+/// shows to be committed.
+async fn apply_through(replica: &Replica, vote: Ballot, split: LogId) -> Outcome<()> {
+    let logged = replica.storage.wal.entries(replica.group, split.index..split.index + 1, 0)?;
+    if logged.first().is_none_or(|entry| entry.id != split) {
+        return Ok(());
+    }
+    let split = Some(their_id(split));
+    let news = AppendEntriesRequest {
+        vote: vote.into(),
+        prev_log_id: split,
+        entries: Vec::new(),
+        leader_commit: split,
+    };
+    if replica.raft.append_entries(news).await.map_err(refused)? == AppendEntriesResponse::Success {
+        let mut applied = replica.raft.watch_apply_progress();
+        timeout(SPLIT_PATIENCE, applied.wait_until_ge(&split))
+            .await
+            .map_err(refused)?
+            .map_err(refused)?;
+    }
+    Ok(())
 }

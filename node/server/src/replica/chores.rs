@@ -48,7 +48,10 @@ fn start_chore(node: &Arc<Node>, map: &ClusterMap, replica: Arc<Replica>) -> Opt
             node.report_is_due.notify_one();
             drop(running);
         });
-    } else if let Some(reason) = splitting::reason(&node, &replica, term, *running) {
+    } else if group.child.is_none()
+        && group.placement.is_settled()
+        && let Some(reason) = splitting::reason(&node, &replica, term, *running)
+    {
         life.spawn(
             async move { splitting::ask_for_split(&node, &replica, reason, &mut running).await },
         );

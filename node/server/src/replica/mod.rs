@@ -28,7 +28,7 @@ pub(crate) use self::core::Core;
 use self::pulse::Pulse;
 pub(crate) use self::pulse::keep_pulse;
 pub(crate) use self::roster::{follow_map, match_map};
-use crate::cluster::{Condition, Directory, ReplicaId};
+use crate::cluster::{Directory, ReplicaId};
 use crate::peer::{Fault, Outcome};
 use crate::raft::{Proposal, Raft, Types};
 use crate::storage::Storage;
@@ -66,10 +66,6 @@ impl Replica {
 
     pub fn elsewhere(&self) -> Fault {
         Fault::Elsewhere(self.directory.leader(self.group))
-    }
-
-    pub fn is_out_of_room(&self) -> bool {
-        self.directory.is(self.directory.id, Condition::DiskFull)
     }
 
     fn leader_id(&self, term: Term) -> CommittedLeaderIdOf<Types> {

@@ -18,7 +18,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// The first replica of a new cluster's group starts it. The others do if it has not by then.
 const FOUNDERS_HEAD_START: Duration = Duration::from_secs(3);
 /// The leader of a shard stands in the new half this many times, until the others have it too.
-const CAMPAIGNS: u32 = 20;
+const CAMPAIGNS: u32 = 80;
 const CAMPAIGN_INTERVAL: Duration = Duration::from_millis(25);
 
 /// Applies again what the log of `group` has committed since its checkpoint, and joins the group.

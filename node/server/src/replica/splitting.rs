@@ -23,13 +23,12 @@ use crate::meta::{Change, MetaRequest};
 use crate::participant::Gate;
 use crate::peer::Outcome;
 use crate::raft::Proposal;
-use crate::storage::Storage;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long commits under way get to finish. One that lands after the split is run again.
 const QUIET_TIME: Duration = Duration::from_millis(100);
 const QUIET_POLL_INTERVAL: Duration = Duration::from_millis(2);
-const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(5);
+const META_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) enum Reason {
     Size,
@@ -73,14 +72,13 @@ pub(super) async fn ask_for_split(
         }
     };
     let split = MetaRequest::Change(Change::Split(key));
-    match node.ask_meta::<ClusterMap>(Instant::now() + PAUSE_AFTER_REFUSAL, split).await {
+    match node.ask_meta::<ClusterMap>(Instant::now() + META_PATIENCE, split).await {
         Ok(map) => {
             tracing::info!(cause, "splitting {}", replica.group);
             node.adopt(map).await;
         }
         Err(error) => {
             tracing::warn!(cause, %error, "cannot split {}", replica.group);
-            // The shard may be moving, which is a chore too, so this must not wait for long.
             if error.code != troth_wire::Code::Unavailable {
                 *unsplittable_bytes = replica.core.lock().shard.checkpoint().bytes();
             }
@@ -90,7 +88,8 @@ pub(super) async fn ask_for_split(
 
 pub(super) async fn split(replica: &Replica, term: Term, at: Key, child: GroupId) -> Outcome<()> {
     // Applying the split takes a checkpoint. This one leaves it little to write.
-    replica.storage.run(Storage::checkpoint).await?;
+    let group = replica.group;
+    replica.storage.run(move |storage| storage.checkpoint_one(group)).await?;
     let (checkpoint, key) = (replica.core.lock().shard.checkpoint().clone(), at.clone());
     let bytes_before = replica.storage.run(move |_| checkpoint.bytes_before(&key)).await?;
 

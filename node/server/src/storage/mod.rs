@@ -6,7 +6,7 @@ pub(crate) mod upkeep;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, oneshot};
@@ -27,6 +27,7 @@ pub(crate) struct Storage {
     pub budget: Budget,
     /// A shard has been split, or replaced by a snapshot.
     pub shards_changed: Notify,
+    pub is_disk_full: AtomicBool,
     life: Life,
     metrics: Metrics,
     cores: RwLock<BTreeMap<GroupId, SharedCore>>,
@@ -63,6 +64,7 @@ impl Storage {
             life,
             metrics,
             shards_changed: Notify::new(),
+            is_disk_full: AtomicBool::new(false),
             cores: RwLock::default(),
             changing: Mutex::default(),
             active_bytes: AtomicUsize::new(0),

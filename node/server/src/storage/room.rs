@@ -5,6 +5,7 @@
 //! and then reads, deletes and restarts go on in that room.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
@@ -55,7 +56,6 @@ fn log_bytes(budget: Budget) -> u64 {
 }
 
 pub(crate) struct Watch {
-    is_full: bool,
     reusable: u64,
     next_survey: Instant,
     next_notice: Instant,
@@ -63,18 +63,15 @@ pub(crate) struct Watch {
 
 impl Watch {
     pub fn new() -> Self {
-        Self {
-            is_full: false,
-            reusable: 0,
-            next_survey: Instant::now(),
-            next_notice: Instant::now(),
-        }
+        Self { reusable: 0, next_survey: Instant::now(), next_notice: Instant::now() }
     }
 
     pub async fn keep(mut self, node: Arc<Node>) {
         while let Ok(interval) = self.look(&node) {
             sleep(interval).await;
-            if (self.is_full || self.reusable > 0) && Instant::now() >= self.next_survey {
+            if (node.storage.is_disk_full.load(Relaxed) || self.reusable > 0)
+                && Instant::now() >= self.next_survey
+            {
                 self.survey(&node).await;
             }
         }
@@ -92,20 +89,21 @@ impl Watch {
             node.seams.disk.reserve(wanted.min(possible));
         }
 
-        let was_full = self.is_full;
-        self.is_full = room.is_full(was_full);
-        match (was_full, self.is_full) {
+        let was_full = node.storage.is_disk_full.load(Relaxed);
+        let is_full = room.is_full(was_full);
+        node.storage.is_disk_full.store(is_full, Relaxed);
+        match (was_full, is_full) {
             (false, true) => {
                 tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes")
             }
             (true, false) => tracing::info!(spare_bytes = room.spare, "the disk has room again"),
             _ => {}
         }
-        if self.is_full && Instant::now() >= self.next_notice {
+        if is_full && Instant::now() >= self.next_notice {
             self.next_notice = Instant::now() + Condition::REPEATED_EVERY;
             node.announce(Condition::DiskFull);
         }
-        if !is_tight {
+        if room.spare >= 2 * room.needed {
             self.reusable = 0;
         }
         Ok(if is_tight { INTERVAL_WHEN_TIGHT } else { Condition::REPEATED_EVERY })

@@ -84,15 +84,24 @@ impl Storage {
     }
 
     pub fn checkpoint(&self) -> Result<()> {
-        self.write_checkpoint(&mut self.changing.lock())
+        self.write_checkpoint(&mut self.changing.lock(), None)
+    }
+
+    pub fn checkpoint_one(&self, group: GroupId) -> Result<()> {
+        self.write_checkpoint(&mut self.changing.lock(), Some(group))
     }
 
     /// A failure leaves the shards frozen, so it is final.
-    fn write_checkpoint(&self, failure: &mut Option<Error>) -> Result<()> {
+    fn write_checkpoint(&self, failure: &mut Option<Error>, only: Option<GroupId>) -> Result<()> {
         failure.clone().map_or(Ok(()), Err)?;
         let _timer = self.metrics.checkpoint_duration.start_timer();
-        let cores: Vec<_> = self.cores.read().values().cloned().collect();
-        self.active_bytes.store(0, Relaxed);
+        let cores: Vec<_> = match only {
+            Some(group) => self.core(group).into_iter().collect(),
+            None => {
+                self.active_bytes.store(0, Relaxed);
+                self.cores.read().values().cloned().collect()
+            }
+        };
         let frozen: Vec<_> = cores.iter().map(|core| core.lock().shard.freeze()).collect();
         self.has_room.notify_waiters();
         // The write-ahead rule: the store never gets ahead of the log.
@@ -126,7 +135,7 @@ impl Storage {
         if !self.holds(group, core) {
             return Ok(());
         }
-        self.write_checkpoint(&mut changing)?;
+        self.write_checkpoint(&mut changing, Some(group))?;
         let (whole, is_new) =
             (core.lock().shard.checkpoint().clone(), self.core(split.child).is_none());
         let left = self.store.split(&whole, id, split, is_new.then_some(membership))?;

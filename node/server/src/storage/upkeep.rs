@@ -10,7 +10,6 @@ use troth_engine::{GroupId, Result};
 
 use super::Storage;
 use crate::Node;
-use crate::cluster::Condition;
 use crate::life::every;
 use crate::replica::Replica;
 
@@ -19,9 +18,7 @@ const TICK: Duration = Duration::from_millis(250);
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(60);
 /// How often garbage alone is reason enough for a checkpoint.
 const PURGE_INTERVAL: Duration = Duration::from_secs(10);
-/// On a full disk, garbage is purged as soon as the log has been still for this long. By then no
-/// snapshot needs the values just deleted, so the checkpoint does not copy them to the history.
-const LULL_WHEN_FULL: Duration = Duration::from_millis(2_500);
+const PURGE_INTERVAL_WHEN_FULL: Duration = Duration::from_secs(1);
 /// For a live follower that is catching up, the log may grow to this many times its usual size.
 const CATCH_UP_FACTOR: usize = 16;
 
@@ -31,7 +28,7 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
     let log_bytes = storage.budget.kept_segments as u64 * u64::from(storage.budget.segment_bytes);
     let mut ticks = every(TICK);
     let (mut last, mut logged_by_last) = (Instant::now(), 0);
-    let (mut last_search, mut last_write) = (last, (0, last));
+    let mut last_search = last;
     loop {
         tokio::select! {
             biased;
@@ -40,23 +37,33 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
         }
         let logged = storage.wal.appended_bytes();
         let active_bytes = storage.active_bytes.load(Relaxed);
-        if active_bytes != last_write.0 {
-            last_write = (active_bytes, Instant::now());
+        if active_bytes < storage.budget.memtable_bytes && would_crowd_disk(&node) {
+            continue;
         }
-        let is_lull_on_full_disk = node.directory.is(node.id(), Condition::DiskFull)
-            && last_write.1.max(last_search).elapsed() >= LULL_WHEN_FULL;
+        let is_full = storage.is_disk_full.load(Relaxed);
         let mut is_due = storage.store.has_backlog()
             || active_bytes >= storage.budget.memtable_bytes
             || logged - logged_by_last >= log_bytes
-            || (last.elapsed() >= CHECKPOINT_INTERVAL && logged > logged_by_last)
-            || (is_lull_on_full_disk && active_bytes > 0);
-        if !is_due && (is_lull_on_full_disk || last_search.elapsed() >= PURGE_INTERVAL) {
-            (is_due, last_search) = (has_garbage(&node), Instant::now());
+            || (last.elapsed() >= CHECKPOINT_INTERVAL && logged > logged_by_last);
+        if !is_due
+            && last_search.elapsed()
+                >= if is_full { PURGE_INTERVAL_WHEN_FULL } else { PURGE_INTERVAL }
+        {
+            (is_due, last_search) =
+                ((is_full && active_bytes > 0) || has_garbage(&node), Instant::now());
         }
         if is_due && storage.run(checkpoint).await.is_ok() {
             (last, last_search, logged_by_last) = (Instant::now(), Instant::now(), logged);
         }
     }
+}
+
+/// On a full disk, a checkpoint waits until no snapshot can want the values that were just deleted.
+/// It would otherwise need room for a copy of them all.
+pub(crate) fn would_crowd_disk(node: &Node) -> bool {
+    let mut cores = node.storage.groups().into_iter().filter_map(|group| node.storage.core(group));
+    node.storage.is_disk_full.load(Relaxed)
+        && cores.any(|core| core.lock().shard.would_keep_history())
 }
 
 fn checkpoint(storage: &Storage) -> Result<()> {
@@ -85,7 +92,7 @@ pub(crate) async fn truncate_log(node: Arc<Node>) {
     let mut ticks = every(TICK);
     loop {
         ticks.tick().await;
-        let is_full = node.directory.is(node.id(), Condition::DiskFull);
+        let is_full = storage.is_disk_full.load(Relaxed);
         let keep = if is_full { 1 } else { storage.budget.kept_segments };
         let most = if is_full { keep } else { keep * CATCH_UP_FACTOR };
         let segments = storage.wal.segment_count();

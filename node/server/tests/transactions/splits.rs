@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use troth_client::{Client, Code, Error, Isolation, KeyRange, Lock, Options, Scan, Transaction};
+use troth_wire::link::Link;
+use troth_wire::pb::{self, request::Kind as Asked, response::Kind as Answer};
 
 use crate::database::Database;
 
@@ -112,6 +114,26 @@ async fn an_outcome_is_found_in_the_half_that_got_its_key() {
     let txn = Bytes::copy_from_slice(committer.begun().last().unwrap().as_bytes());
     let unknown = Error::new(Code::CommitUnknown, "").with_txn(txn).with_key(b"z");
     assert_eq!(client.resolve(&unknown).await, Ok(true));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_sum_of_an_add_is_kept_when_its_transaction_has_come_to_span_both_halves() {
+    let (mut database, client) = with_a_and_z().await;
+    let link = Link::open(&*database.connect().await.dialer(), "").await.unwrap();
+    let call =
+        async |kind| link.call(pb::Request { timeout_ms: 0, kind: Some(kind) }).await.unwrap().kind;
+    let add = pb::operation::Kind::Add(pb::Add { key: "z".into(), delta: 1 });
+    let adding =
+        pb::Execute { operations: vec![pb::Operation { kind: Some(add) }], ..Default::default() };
+    let first = pb::Execute { begin: Some(pb::Begin::default()), ..adding.clone() };
+    let Some(Answer::Executed(pb::Executed { txn, .. })) = call(Asked::Execute(first)).await else {
+        panic!()
+    };
+    client.split("m").await.unwrap();
+    let end = Some(pb::execute::End::Commit(pb::Commit::default()));
+    call(Asked::Execute(pb::Execute { txn: txn.clone(), end, ..adding })).await;
+    let answer = call(Asked::Resolve(pb::Resolve { txn, anchor: "z".into() })).await;
+    assert_eq!(answer, Some(Answer::Resolution(pb::Resolution { applied: true, sum: Some(3) })));
 }
 
 #[tokio::test(start_paused = true)]

@@ -28,7 +28,9 @@ pub(in crate::meta) fn hand_overs(
         let count = |node| led.get(&node).copied().unwrap_or_default();
         let heirs = own.iter().enumerate().flat_map(|(index, (shard, report))| {
             let voters = shard.placement.voters().filter(|to| !report.behind.contains(to));
-            voters.filter(|&to| to != from && survey.takes_more(map, to)).map(move |to| (index, to))
+            voters
+                .filter(|&to| to != from && survey.is_dependable(map, to))
+                .map(move |to| (index, to))
         });
         let best = heirs.min_by_key(|&(_, to)| count(to));
         let is_due =

@@ -28,8 +28,11 @@ pub(crate) struct Survey {
 pub(super) enum Health {
     /// Fit to be given more.
     Steady,
-    /// Just started, stopping, or out of room.
+    /// Its disk was full of late, so it gets no new replica.
+    Crowded,
+    /// Just started, or stopping.
     Live,
+    Full,
     /// Silent for a few seconds.
     Absent,
     Down,
@@ -43,16 +46,15 @@ impl Survey {
     }
 
     fn is_live(&self, node: NodeId) -> bool {
-        self.health(node) <= Health::Live
+        self.health(node) <= Health::Full
     }
 
     fn has_live_majority(&self, voters: impl Iterator<Item = NodeId> + Clone) -> bool {
         2 * voters.clone().filter(|&node| self.is_live(node)).count() > voters.count()
     }
 
-    /// Whether `node` may be given a replica or a leadership.
-    fn takes_more(&self, map: &ClusterMap, node: NodeId) -> bool {
-        self.health(node) == Health::Steady && is_active(map, node)
+    fn is_dependable(&self, map: &ClusterMap, node: NodeId) -> bool {
+        self.health(node) <= Health::Crowded && is_active(map, node)
     }
 }
 

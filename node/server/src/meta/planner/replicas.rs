@@ -9,7 +9,7 @@ use troth_engine::GroupId;
 use super::{Health, Survey, is_active};
 use crate::cluster::{ClusterMap, NodeId, NodeState, Placement, ReplicaId, Role};
 
-/// Groups that may be copying their data at one time.
+/// Groups that may be copying their data at one time. Balancing leaves half of that for repairs.
 const COPIES_AT_ONCE: usize = 8;
 
 #[derive(Clone, Copy, Debug)]
@@ -23,25 +23,28 @@ pub(super) fn place(map: &mut ClusterMap, survey: &Survey) {
     let movable = map.serving().filter(|group| group.child.is_none()).map(|group| group.id.group);
     let movable: Vec<GroupId> = movable.filter(|group| survey.groups.contains_key(group)).collect();
     let mut loads = loads(map);
-    for is_balancing in [false, true] {
+    let joining = |group| map.groups[group].placement.nodes_where(Role::is_joining);
+    let mut copies = movable.iter().flat_map(joining).count();
+    for (is_balancing, most_copies) in [(false, COPIES_AT_ONCE), (true, COPIES_AT_ONCE / 2)] {
         for &group in &movable {
             let view =
                 View { map, survey, loads: &loads, placement: &map.groups[&group].placement };
             match if is_balancing { view.balance() } else { view.repair() } {
-                Some(Move::Add { to, replaces }) if copies_under_way(map) < COPIES_AT_ONCE => {
+                Some(Move::Add { to, replaces }) if copies < most_copies => {
                     tracing::info!(node = %to, "adding a replica of {group}");
                     map.group_mut(group).placement.add(to, replaces);
+                    (loads, copies) = (self::loads(map), copies + 1);
                 }
-                Some(Move::Dismiss(replica)) => map.group_mut(group).placement.dismiss(replica),
-                _ => continue,
+                Some(Move::Dismiss(replica)) => {
+                    let node = map.group_mut(group).placement.dismiss(replica);
+                    node.and_then(|node| loads.get_mut(&node))
+                        .into_iter()
+                        .for_each(|load| *load -= 1);
+                }
+                _ => {}
             }
-            loads = self::loads(map);
         }
     }
-}
-
-fn copies_under_way(map: &ClusterMap) -> usize {
-    map.groups.values().flat_map(|group| group.placement.nodes_where(Role::is_joining)).count()
 }
 
 /// How many replicas each node will have when the moves under way are done.
@@ -67,8 +70,8 @@ struct View<'a> {
 impl View<'_> {
     fn repair(&self) -> Option<Move> {
         if let Some((id, node, _)) = self.placement.seats().find(|(.., role)| role.is_joining()) {
-            let is_hopeless =
-                !is_active(self.map, node) || self.survey.health(node) >= Health::Down;
+            let is_hopeless = !is_active(self.map, node)
+                || matches!(self.survey.health(node), Health::Full | Health::Down | Health::Lost);
             return is_hopeless.then_some(Move::Dismiss(id));
         }
         let (id, worst) = self.voters().max_by_key(|&(_, node)| self.badness(node))?;
@@ -91,7 +94,8 @@ impl View<'_> {
 
     /// A move that spreads the group over more zones, or else evens out two nodes.
     fn balance(&self) -> Option<Move> {
-        let is_sound = self.placement.voters().all(|node| self.survey.takes_more(self.map, node));
+        let is_sound =
+            self.placement.voters().all(|node| self.survey.is_dependable(self.map, node));
         if !is_sound || !self.placement.is_settled() || self.voters().count() != self.map.replicas {
             return None;
         }
@@ -128,7 +132,9 @@ impl View<'_> {
     /// Where a new replica should go, if that on `leaving` is to go away.
     fn best_place(&self, leaving: Option<NodeId>) -> Option<NodeId> {
         let nodes = self.map.nodes.keys().copied().filter(|&node| {
-            self.survey.takes_more(self.map, node) && self.placement.seat_of(node).is_none()
+            self.survey.health(node) == Health::Steady
+                && is_active(self.map, node)
+                && self.placement.seat_of(node).is_none()
         });
         nodes.min_by_key(|&node| (self.neighbours(node, leaving), self.loads[&node]))
     }

@@ -1,5 +1,3 @@
-use std::collections::BTreeSet;
-
 use itertools::Itertools;
 use troth_engine::Key;
 
@@ -32,11 +30,13 @@ impl Cluster {
             Survey { nodes: self.map.nodes.keys().map(health).collect(), groups: BTreeMap::new() };
         for (&group, entry) in &self.map.groups {
             let votes = |node, role: Role| {
-                role == Role::Voter || (role.is_joining() && survey.is_live(node))
+                role == Role::Voter || (role.is_joining() && survey.health(node) < Health::Full)
             };
             let voters = entry.placement.seats().filter(|&(_, node, role)| votes(node, role));
             let voters = voters.map(|(id, ..)| id).collect();
-            let membership = Some(Membership { index: 1, voters, learners: BTreeSet::new() });
+            let seats = entry.placement.seats().map(|(id, ..)| id);
+            let gone = seats.filter(|&id| entry.placement.is_dismissed(id)).collect();
+            let membership = Some(Membership { index: 1, voters, gone });
             let led = Led { group, term: 1, bytes: 0, behind: Vec::new(), membership };
             if survey.has_live_majority(entry.placement.voters()) {
                 let leader = entry.placement.voters().find(|&node| survey.is_live(node)).unwrap();
@@ -136,12 +136,14 @@ fn a_drain_can_be_called_off_at_any_step() {
 }
 
 #[test]
-fn a_copy_to_a_node_that_went_down_is_made_elsewhere() {
-    let mut cluster = Cluster::new("a");
-    (2..=4).for_each(|id| cluster.join(id, id, "a"));
-    cluster.step();
-    cluster.health.insert(NodeId(2), Health::Down);
-    assert_eq!(cluster.settle(), [(1, 6), (2, 0), (3, 6), (4, 6)]);
+fn a_copy_to_a_node_that_went_down_or_filled_its_disk_is_made_elsewhere() {
+    for trouble in [Health::Down, Health::Full] {
+        let mut cluster = Cluster::new("a");
+        (2..=4).for_each(|id| cluster.join(id, id, "a"));
+        cluster.step();
+        cluster.health.insert(NodeId(2), trouble);
+        assert_eq!(cluster.settle(), [(1, 6), (2, 0), (3, 6), (4, 6)]);
+    }
 }
 
 #[test]
