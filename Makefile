@@ -37,7 +37,7 @@ test-rust: ## Run the Rust tests
 	cargo test --workspace --locked
 
 test-python: wheel ## Run the Python tests against an installed wheel
-	$(TOOLS)/bin/python -m pytest
+	$(TOOLS)/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 # These mostly wait, so three run at a time.
 test-system: system-tools wheel ## Test partitions, full disks and monitoring, as root

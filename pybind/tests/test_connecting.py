@@ -138,7 +138,7 @@ async def test_a_bad_setting_is_a_value_error_that_names_it(api, dead_address, m
     ]:
         with pytest.raises(ValueError, match=named):
             await api.troth.connect(url, **options)
-    for variable, value, named in [("TROTH_CA", "no.crt", "no.crt"), ("TROTH_TOKEN", "\n", "token")]:
+    for variable, value, named in [("TROTH_CA", "a.crt", "a.crt"), ("TROTH_TOKEN", "\n", "token")]:
         with monkeypatch.context() as patch, pytest.raises(ValueError, match=named):
             patch.setenv(variable, value)
             await api.troth.connect(dead_address)

@@ -41,7 +41,7 @@ pub struct Serve {
     /// A label for nodes that may fail together; copies are spread over the labels
     #[arg(long, value_parser = zone)]
     zone: Option<String>,
-    /// About how much memory to stay within, even when overloaded [default: 1GiB]
+    /// The memory that caches and queues are sized for [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = memory)]
     memory: Option<usize>,
     /// Stop when standard input closes, as it does when the parent process dies

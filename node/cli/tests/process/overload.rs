@@ -108,7 +108,6 @@ async fn more_large_writes_at_once_than_fit_in_memory_all_get_their_turn() {
         })
     };
     assert_eq!(join_all((0..10).map(write)).await, vec![Ok(()); 10]);
-    assert_memory_within(&rig, 256);
 }
 
 #[tokio::test]

@@ -123,7 +123,7 @@ impl Directory {
         let old = self.map.write().replace(map.clone());
         let has_moved = |id: &NodeId| {
             let (old, new) = (old.as_ref().and_then(|old| old.nodes.get(id)), map.nodes.get(id));
-            old.zip(new).is_some_and(|(old, new)| old.address != new.address)
+            old.is_some_and(|old| new.is_none_or(|new| old.address != new.address))
         };
         self.heard.lock().retain(|id, _| *id == self.id || !has_moved(id));
         self.map_changed.notify_waiters();

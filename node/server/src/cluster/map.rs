@@ -48,7 +48,7 @@ pub enum NodeState {
     Draining,
     /// It is dropped once it is empty.
     Removing,
-    /// A new node has its address. It counts as `Removing` unless it is heard from again.
+    /// A new node has its address. It is emptied and dropped, unless it is heard from again.
     Replaced,
 }
 

@@ -109,7 +109,8 @@ async fn status_shows_nodes_shards_and_leaders_down_to_the_last_node() {
     };
     wait_to_show(&["is healthy", "3 of 3 live", rig[0].address()]).await;
     rig[0].kill();
-    wait_to_show(&["serving, with 1 node unreachable", "2 of 3 live"]).await;
+    wait_to_show(&["serving, with 2 problems", "is unreachable. Start it again", "2 of 3 live"])
+        .await;
     rig[1].kill();
     wait_to_show(&["unavailable", "1 of 3 live"]).await;
 }

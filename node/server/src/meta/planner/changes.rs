@@ -36,6 +36,7 @@ pub(in crate::meta) fn admit(map: &mut ClusterMap, id: NodeId, address: &str, zo
         None => {
             tracing::info!(node = %id, address, "a node has joined");
             let former = map.nodes.values_mut().filter(|node| node.address == address);
+            let former = former.filter(|node| node.state != NodeState::Removing);
             former.for_each(|node| node.state = NodeState::Replaced);
             NodeState::Active
         }

@@ -80,7 +80,8 @@ pub(super) fn revise(map: &mut ClusterMap, survey: &Survey) {
         {
             tracing::info!(node = %id, "removed a node");
             map.nodes.remove(&id);
-            map.removed.insert(id);
+            // Only an operator bars a node. One whose address was taken may just have moved.
+            map.removed.extend((node.state == NodeState::Removing).then_some(id));
         }
     }
 }

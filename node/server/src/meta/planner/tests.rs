@@ -105,6 +105,12 @@ fn a_new_node_replaces_the_one_at_its_address_but_a_member_that_moves_there_does
     cluster.join(2, 2, "a");
     cluster.join(4, 1, "a");
     assert_eq!(cluster.settle(), [(2, 6), (3, 6), (4, 6)]);
+
+    cluster.health.clear();
+    cluster.join(1, 5, "a");
+    assert_eq!(cluster.settle()[0], (1, 4));
+    cluster.set(1, NodeState::Removing).unwrap();
+    cluster.settle();
     cluster.join(1, 5, "a");
     assert_eq!(cluster.settle(), [(2, 6), (3, 6), (4, 6)]);
 }
