@@ -63,8 +63,7 @@ impl Node {
     ) -> Result<Arc<Self>, NodeError> {
         let node = Arc::new(seams.disk_worker.run(|| Self::open(config, seams)).await?);
         node.directory.map().map_or(Ok(()), |map| check(&map))?;
-        let mut disk_watch = room::Watch::new();
-        disk_watch.look(&node)?;
+        let disk_watch = room::Watch::start(&node).await?;
         node.life.spawn(disk_watch.keep(node.clone()));
         node.life.spawn(upkeep::checkpoint_when_due(node.clone()));
         node.life.spawn(founding::discover(node.clone()));

@@ -28,6 +28,8 @@ pub(crate) struct Storage {
     /// A shard has been split, or replaced by a snapshot.
     pub shards_changed: Notify,
     pub is_disk_full: AtomicBool,
+    /// Whether the disk lacks room for a second copy of the store, and is near its end.
+    pub is_disk_crowded: AtomicBool,
     life: Life,
     metrics: Metrics,
     cores: RwLock<BTreeMap<GroupId, SharedCore>>,
@@ -65,6 +67,7 @@ impl Storage {
             metrics,
             shards_changed: Notify::new(),
             is_disk_full: AtomicBool::new(false),
+            is_disk_crowded: AtomicBool::new(false),
             cores: RwLock::default(),
             changing: Mutex::default(),
             active_bytes: AtomicUsize::new(0),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use troth_engine::disk::Space;
 use troth_engine::{Error, Result, store};
 
@@ -23,6 +23,8 @@ const SLACK_BYTES: u64 = 1 << 20;
 /// Finding the free pages in the store reads all of it, so that gets this share of the time.
 const SURVEY_SHARE: u32 = 10;
 const SHORTEST_SURVEY_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a node that starts on a disk that looks full waits to learn of free pages in its store.
+const FIRST_SURVEY_WAIT: Duration = Duration::from_secs(1);
 
 /// In bytes.
 #[derive(Clone, Copy)]
@@ -62,8 +64,17 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
-    pub fn new() -> Self {
-        Self { reusable: 0, next_survey: Instant::now(), next_notice: Instant::now() }
+    pub async fn start(node: &Node) -> Result<Self> {
+        let (space, store_bytes) = node.storage.or_stop(measure(node))?;
+        let mut watch =
+            Self { reusable: 0, next_survey: Instant::now(), next_notice: Instant::now() };
+        if Room::new(space, node.storage.budget, store_bytes).is_full(false)
+            && let Ok(Ok(live)) = timeout(FIRST_SURVEY_WAIT, live_bytes(node)).await
+        {
+            watch.reusable = store_bytes.saturating_sub(live);
+        }
+        watch.look(node)?;
+        Ok(watch)
     }
 
     pub async fn keep(mut self, node: Arc<Node>) {
@@ -78,7 +89,7 @@ impl Watch {
     }
 
     /// Tops up the reserve, and tells the cluster if the disk is full. Returns when to look again.
-    pub fn look(&mut self, node: &Node) -> Result<Duration> {
+    fn look(&mut self, node: &Node) -> Result<Duration> {
         let (space, store_bytes) = node.storage.or_stop(measure(node))?;
         let budget = node.storage.budget;
         let room = Room { reusable: self.reusable, ..Room::new(space, budget, store_bytes) };
@@ -92,6 +103,8 @@ impl Watch {
         let was_full = node.storage.is_disk_full.load(Relaxed);
         let is_full = room.is_full(was_full);
         node.storage.is_disk_full.store(is_full, Relaxed);
+        let is_crowded = is_full || (is_tight && room.spare < room.needed + store_bytes);
+        node.storage.is_disk_crowded.store(is_crowded, Relaxed);
         match (was_full, is_full) {
             (false, true) => {
                 tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes")
@@ -112,7 +125,7 @@ impl Watch {
     /// The disk goes on being watched meanwhile.
     async fn survey(&mut self, node: &Node) {
         let began = Instant::now();
-        let mut surveying = std::pin::pin!(node.storage.run(|storage| storage.store.live_bytes()));
+        let mut surveying = std::pin::pin!(live_bytes(node));
         let live = loop {
             tokio::select! {
                 biased;
@@ -126,6 +139,10 @@ impl Watch {
         self.next_survey =
             Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
     }
+}
+
+async fn live_bytes(node: &Node) -> Result<u64> {
+    node.storage.run(|storage| storage.store.live_bytes()).await
 }
 
 /// The disk's space, and what the store takes of it.

@@ -37,7 +37,9 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
         }
         let logged = storage.wal.appended_bytes();
         let active_bytes = storage.active_bytes.load(Relaxed);
-        if active_bytes < storage.budget.memtable_bytes && would_crowd_disk(&node) {
+        let can_wait =
+            active_bytes < storage.budget.memtable_bytes && logged - logged_by_last < 2 * log_bytes;
+        if can_wait && would_crowd_disk(&node) {
             continue;
         }
         let is_full = storage.is_disk_full.load(Relaxed);
@@ -58,11 +60,11 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
     }
 }
 
-/// On a full disk, a checkpoint waits until no snapshot can want the values that were just deleted.
-/// It would otherwise need room for a copy of them all.
+/// On a crowded disk, a checkpoint waits until no snapshot can want the values that were just
+/// deleted. It would otherwise need room for a copy of them all.
 pub(crate) fn would_crowd_disk(node: &Node) -> bool {
     let mut cores = node.storage.groups().into_iter().filter_map(|group| node.storage.core(group));
-    node.storage.is_disk_full.load(Relaxed)
+    node.storage.is_disk_crowded.load(Relaxed)
         && cores.any(|core| core.lock().shard.would_keep_history())
 }
 
