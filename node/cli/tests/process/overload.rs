@@ -55,14 +55,14 @@ async fn ten_times_more_callers_than_a_node_runs_at_once_are_served_or_refused()
             })
         }));
     }
+    let callers = calls.len();
     let results = tokio::time::timeout(PATIENCE, join_all(calls)).await.unwrap();
     let refusals: Vec<_> = results.into_iter().filter_map(|result| result.unwrap().err()).collect();
     let is_clear =
         |code| matches!(code, Code::Unavailable | Code::TransactionLost | Code::LockTimeout);
     assert_eq!(refusals.iter().find(|error| !is_clear(error.code)), None);
-    assert!(
-        refusals.len() < 40_000 && rig[0].metric("troth_requests_shed_total").await.unwrap() > 0.0
-    );
+    assert!(refusals.len() < callers, "nobody was served");
+    assert!(rig[0].metric("troth_requests_shed_total").await.unwrap() > 0.0);
     assert_eq!(rig.connect().await.add("hot/0", 1).await.unwrap(), 1);
     assert_memory_within(&rig, 400);
 }
