@@ -28,6 +28,10 @@ impl Replica {
         let stored = self.raft.server_metrics().borrow_watched().membership_config.clone();
         let members = stored.membership();
         let change = |change| Some(Step::Change(change, *stored.log_id()));
+        if members.voter_ids().all(|id| id != self.id) {
+            // It has completed its own removal, which an earlier leader began.
+            return None;
+        }
         if members.get_joint_config().len() > 1 {
             // An earlier leader left a change half made, and any change completes it.
             return change(ChangeMembers::AddVoterIds(BTreeSet::new()));
