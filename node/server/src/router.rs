@@ -17,6 +17,7 @@ use crate::peer::{self, Fault, Notice, Origin, Outcome, Reply, Request};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(40);
+const HINTS_DOUBTED_EVERY: usize = 4;
 /// For an answer that was given just as the patience ran out to arrive.
 const TRAVEL_TIME: Duration = Duration::from_millis(100);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -217,14 +218,19 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// What this node believes may be out of date, so every other try goes round the replicas.
+    /// What this node believes may be out of date, so every other try goes round the replicas. So
+    /// may a hint be, and stale hints can lead in a circle, so those are passed over now and then.
     fn best_guess(&self, hint: Option<NodeId>) -> Result<NodeId> {
         let known = self.from.directory.leader(self.group).filter(|_| self.tries.is_multiple_of(2));
-        if let Some(node) = hint.or(known).filter(|&node| self.from.peers.reaches(node)) {
-            return Ok(node);
-        }
+        let turn = match hint.or(known).filter(|&node| self.from.peers.reaches(node)) {
+            Some(_) if self.tries % HINTS_DOUBTED_EVERY == HINTS_DOUBTED_EVERY - 1 => {
+                self.tries / HINTS_DOUBTED_EVERY
+            }
+            Some(node) => return Ok(node),
+            None => self.tries / 2,
+        };
         let map = self.from.directory.map()?;
         let mut seats = map.groups[&self.group].placement.seats().cycle();
-        Ok(seats.nth(self.tries / 2).map_or(self.node, |(_, node, _)| node))
+        Ok(seats.nth(turn).map_or(self.node, |(_, node, _)| node))
     }
 }
