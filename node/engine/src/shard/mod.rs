@@ -99,6 +99,24 @@ pub struct Frozen {
     pub(crate) base: Checkpoint,
 }
 
+impl Frozen {
+    /// About how much its checkpoint would write for the sake of older snapshots alone.
+    pub fn history_bytes(&self) -> Result<u64> {
+        let mut bytes = 0;
+        for (key, chain) in &self.memtable.versions {
+            if chain.first().is_some_and(|(at, _)| *at > self.state.purge_floor) {
+                bytes += 2 * key.len() + self.base.newest_bytes(key)?;
+            }
+        }
+        Ok(bytes as u64)
+    }
+
+    /// Has its checkpoint keep the newest versions only. Older snapshots become too old.
+    pub fn give_up_history(&mut self) {
+        self.state.purge_floor = self.state.purge_floor.max(self.memtable.latest);
+    }
+}
+
 impl Shard {
     pub fn new(stored: Checkpoint) -> Self {
         Self { state: stored.state().clone(), active: Memtable::default(), frozen: None, stored }
@@ -145,6 +163,7 @@ impl Shard {
 
     /// Ends a checkpoint: `stored` now holds what was frozen.
     pub fn thaw(&mut self, stored: Checkpoint) {
+        self.raise_purge_floor(stored.state().purge_floor);
         (self.frozen, self.stored) = (None, stored);
     }
 

@@ -110,6 +110,10 @@ impl Checkpoint {
         self.attempt(|| self.0.newest.get(key)?.map(|row| decode(row.value())).transpose())
     }
 
+    pub(crate) fn newest_bytes(&self, key: &[u8]) -> Result<usize> {
+        self.attempt(|| Ok(self.0.newest.get(key)?.map_or(0, |row| row.value().len())))
+    }
+
     /// The version of `key` at `at`, given that its newest is later.
     pub(crate) fn older(&self, key: &[u8], at: Timestamp) -> Result<Option<Version>> {
         let (from, to) = (numbered(key, at.next().0), numbered(key, u64::MAX));

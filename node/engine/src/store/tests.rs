@@ -218,3 +218,23 @@ proptest! {
         assert_eq!(tables::unnumbered(&join(&a)).ok(), Some(a));
     }
 }
+
+#[test]
+fn a_checkpoint_that_gives_up_the_history_copies_nothing_and_refuses_older_reads() {
+    let mut stored = Stored::new();
+    stored.commit(writes(0, kilobyte(1)));
+    let (before, txn) = (stored.now, stored.begin());
+    let work = Work { writes: writes(0, None), ..Work::default() };
+    let delete = Command::Commit { txn, at: stored.now, work };
+    stored.shard.apply(LogId { term: 1, index: stored.now.0 }, delete).unwrap();
+
+    let mut frozen = stored.shard.freeze();
+    assert!((KEYS * 1_000..KEYS * 1_100).contains(&frozen.history_bytes().unwrap()));
+    frozen.give_up_history();
+    assert_eq!(frozen.history_bytes().unwrap(), 0);
+    stored.shard.thaw(stored.store.checkpoint(&[frozen]).unwrap().remove(0));
+
+    assert_eq!(stored.shard.checkpoint().row_counts()[..3], [0, 0, 0]);
+    assert!(stored.shard.at(before).is_err());
+    assert_eq!(stored.shard.at(stored.now).unwrap().get(b"0/0").unwrap(), None);
+}

@@ -155,7 +155,7 @@ impl From<troth_engine::Error> for Fault {
 impl From<SnapshotTooOld> for Fault {
     fn from(SnapshotTooOld: SnapshotTooOld) -> Self {
         let message = "the snapshot's versions have been purged, since its node was out of touch \
-                       for too long; start a new transaction";
+                       for too long or a disk had no room for them; start a new transaction";
         Error::new(Code::SnapshotTooOld, message).into()
     }
 }

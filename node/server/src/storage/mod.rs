@@ -28,8 +28,9 @@ pub(crate) struct Storage {
     /// A shard has been split, or replaced by a snapshot.
     pub shards_changed: Notify,
     pub is_disk_full: AtomicBool,
-    /// Whether the disk lacks room for a second copy of the store, and is near its end.
-    pub is_disk_crowded: AtomicBool,
+    /// What a checkpoint may add to the history, if the disk is crowded: near its end, and without
+    /// room for a second copy of the store.
+    pub history_room: Mutex<Option<u64>>,
     life: Life,
     metrics: Metrics,
     cores: RwLock<BTreeMap<GroupId, SharedCore>>,
@@ -67,7 +68,7 @@ impl Storage {
             metrics,
             shards_changed: Notify::new(),
             is_disk_full: AtomicBool::new(false),
-            is_disk_crowded: AtomicBool::new(false),
+            history_room: Mutex::default(),
             cores: RwLock::default(),
             changing: Mutex::default(),
             active_bytes: AtomicUsize::new(0),

@@ -44,12 +44,20 @@ impl Room {
         Self { spare: space.free + space.reserved, reusable: 0, needed: needed.min(space.size / 4) }
     }
 
-    /// It takes more room to stop being full than to become so. The pages that one checkpoint
-    /// frees for the next are not counted.
+    /// The pages that one checkpoint frees for the next are not counted.
+    fn usable(self) -> u64 {
+        self.spare + self.reusable.saturating_sub(self.needed / 2)
+    }
+
+    /// It takes more room to stop being full than to become so.
     fn is_full(self, was_full: bool) -> bool {
-        let room = self.spare + self.reusable.saturating_sub(self.needed / 2);
         let margin = self.needed / if was_full { 4 } else { 8 };
-        room < self.needed + margin || self.spare < self.needed / 4
+        self.usable() < self.needed + margin || self.spare < self.needed / 4
+    }
+
+    /// Half of what the log and the new versions leave, in pages that may be half empty.
+    fn for_history(self) -> u64 {
+        self.usable().saturating_sub(self.needed / 2) / 4
     }
 }
 
@@ -69,9 +77,9 @@ impl Watch {
         let mut watch =
             Self { reusable: 0, next_survey: Instant::now(), next_notice: Instant::now() };
         if Room::new(space, node.storage.budget, store_bytes).is_full(false)
-            && let Ok(Ok(live)) = timeout(FIRST_SURVEY_WAIT, live_bytes(node)).await
+            && let Ok(Ok(free)) = timeout(FIRST_SURVEY_WAIT, free_pages(node)).await
         {
-            watch.reusable = store_bytes.saturating_sub(live);
+            watch.reusable = free;
         }
         watch.look(node)?;
         Ok(watch)
@@ -104,7 +112,7 @@ impl Watch {
         let is_full = room.is_full(was_full);
         node.storage.is_disk_full.store(is_full, Relaxed);
         let is_crowded = is_full || (is_tight && room.spare < room.needed + store_bytes);
-        node.storage.is_disk_crowded.store(is_crowded, Relaxed);
+        *node.storage.history_room.lock() = is_crowded.then(|| room.for_history());
         match (was_full, is_full) {
             (false, true) => {
                 tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes")
@@ -125,24 +133,24 @@ impl Watch {
     /// The disk goes on being watched meanwhile.
     async fn survey(&mut self, node: &Node) {
         let began = Instant::now();
-        let mut surveying = std::pin::pin!(live_bytes(node));
-        let live = loop {
+        let mut surveying = std::pin::pin!(free_pages(node));
+        let free = loop {
             tokio::select! {
                 biased;
-                live = &mut surveying => break live,
+                free = &mut surveying => break free,
                 () = sleep(INTERVAL_WHEN_TIGHT) => drop(self.look(node)),
             }
         };
-        if let Ok((live, (_, store_bytes))) = live.and_then(|live| Ok((live, measure(node)?))) {
-            self.reusable = store_bytes.saturating_sub(live);
-        }
+        self.reusable = free.unwrap_or(self.reusable);
         self.next_survey =
             Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
     }
 }
 
-async fn live_bytes(node: &Node) -> Result<u64> {
-    node.storage.run(|storage| storage.store.live_bytes()).await
+/// In bytes.
+async fn free_pages(node: &Node) -> Result<u64> {
+    let live = node.storage.run(|storage| storage.store.live_bytes()).await?;
+    measure(node).map(|(_, store_bytes)| store_bytes.saturating_sub(live))
 }
 
 /// The disk's space, and what the store takes of it.

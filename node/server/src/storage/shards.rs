@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use troth_engine::shard::{Shard, Split};
+use troth_engine::shard::{Frozen, Shard, Split};
 use troth_engine::store::{Checkpoint, Incoming};
 use troth_engine::{Error, GroupId, LogId, Result, store};
 
@@ -102,12 +102,28 @@ impl Storage {
                 self.cores.read().values().cloned().collect()
             }
         };
-        let frozen: Vec<_> = cores.iter().map(|core| core.lock().shard.freeze()).collect();
+        let mut frozen: Vec<_> = cores.iter().map(|core| core.lock().shard.freeze()).collect();
         self.has_room.notify_waiters();
         // The write-ahead rule: the store never gets ahead of the log.
-        let written = self.wal.sync().and_then(|()| self.store.checkpoint(&frozen));
+        let written = self.wal.sync().and_then(|()| self.fit_history(&mut frozen));
+        let written = written.and_then(|()| self.store.checkpoint(&frozen));
         let written = written.inspect_err(|error| *failure = Some(error.clone()))?;
         cores.iter().zip(written).for_each(|(core, stored)| core.lock().shard.thaw(stored));
+        Ok(())
+    }
+
+    /// Running out of room would stop the node, so old snapshots give way.
+    fn fit_history(&self, shards: &mut [Frozen]) -> Result<()> {
+        let Some(mut room) = *self.history_room.lock() else { return Ok(()) };
+        for shard in shards {
+            let bytes = shard.history_bytes()?;
+            if bytes <= room {
+                room -= bytes;
+            } else {
+                tracing::warn!(bytes, "the disk has no room for old versions; ending snapshots");
+                shard.give_up_history();
+            }
+        }
         Ok(())
     }
 

@@ -61,10 +61,10 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
 }
 
 /// On a crowded disk, a checkpoint waits until no snapshot can want the values that were just
-/// deleted. It would otherwise need room for a copy of them all.
+/// deleted. It would otherwise have to copy them all, or end those snapshots.
 pub(crate) fn would_crowd_disk(node: &Node) -> bool {
     let mut cores = node.storage.groups().into_iter().filter_map(|group| node.storage.core(group));
-    node.storage.is_disk_crowded.load(Relaxed)
+    node.storage.history_room.lock().is_some()
         && cores.any(|core| core.lock().shard.would_keep_history())
 }
 
