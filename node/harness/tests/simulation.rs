@@ -23,12 +23,6 @@ fn the_next_seeds_break_no_promise() {
     assert_sound(40..80);
 }
 
-/// In this seed, a node that has left the meta group still takes itself for that group's leader.
-#[test]
-fn a_stale_hint_does_not_hide_the_meta_leader() {
-    assert_sound(4456..4457);
-}
-
 #[test]
 fn a_seed_replays_its_run_exactly() {
     let runs = || [1, 2, 3].map(|seed| sim::run(seed, None).unwrap());

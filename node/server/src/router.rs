@@ -218,19 +218,57 @@ impl<'a> Search<'a> {
         Ok(())
     }
 
-    /// What this node believes may be out of date, so every other try goes round the replicas. So
-    /// may a hint be, and stale hints can lead in a circle, so those are passed over now and then.
     fn best_guess(&self, hint: Option<NodeId>) -> Result<NodeId> {
         let known = self.from.directory.leader(self.group).filter(|_| self.tries.is_multiple_of(2));
-        let turn = match hint.or(known).filter(|&node| self.from.peers.reaches(node)) {
-            Some(_) if self.tries % HINTS_DOUBTED_EVERY == HINTS_DOUBTED_EVERY - 1 => {
-                self.tries / HINTS_DOUBTED_EVERY
-            }
-            Some(node) => return Ok(node),
-            None => self.tries / 2,
+        let guess = hint.or(known).filter(|&node| self.from.peers.reaches(node));
+        let turn = match Try::numbered(self.tries, guess) {
+            Try::Guess(node) => return Ok(node),
+            Try::Seat(turn) => turn,
         };
         let map = self.from.directory.map()?;
         let mut seats = map.groups[&self.group].placement.seats().cycle();
         Ok(seats.nth(turn).map_or(self.node, |(_, node, _)| node))
+    }
+}
+
+/// Where a search goes next.
+enum Try<T> {
+    Guess(T),
+    /// Counting round and round the replicas.
+    Seat(usize),
+}
+
+impl<T> Try<T> {
+    /// What a node believes may be out of date, so every other try has no guess of its own. So may
+    /// a hint be, and stale hints can lead in a circle, so those are passed over now and then.
+    fn numbered(tries: usize, guess: Option<T>) -> Self {
+        match guess {
+            Some(_) if tries % HINTS_DOUBTED_EVERY == HINTS_DOUBTED_EVERY - 1 => {
+                Self::Seat(tries / HINTS_DOUBTED_EVERY)
+            }
+            Some(guess) => Self::Guess(guess),
+            None => Self::Seat(tries / 2),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn a_search_comes_to_every_replica_whatever_it_is_told() {
+        let guesses: [fn(usize) -> bool; 3] = [|_| true, |_| false, |tries| tries % 2 == 0];
+        for (has_guess, seats) in itertools::iproduct!(guesses, 1..=7) {
+            let tries = (0..seats * HINTS_DOUBTED_EVERY)
+                .map(|tries| Try::numbered(tries, has_guess(tries).then_some("a stale hint")));
+            let asked = tries.filter_map(|next| match next {
+                Try::Seat(turn) => Some(turn % seats),
+                Try::Guess(_) => None,
+            });
+            assert_eq!(asked.collect::<BTreeSet<_>>().len(), seats);
+        }
     }
 }

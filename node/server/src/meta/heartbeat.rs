@@ -10,7 +10,7 @@ use troth_engine::shard::{Command, Floors};
 use troth_engine::{GroupId, Timestamp};
 
 use super::MetaRequest;
-use crate::cluster::{ClusterMap, Membership, News, NodeId, ShardId};
+use crate::cluster::{ClusterMap, Group, Membership, News, NodeId, ShardId};
 use crate::life::every;
 use crate::replica::Replica;
 use crate::{Node, raft};
@@ -125,8 +125,10 @@ async fn obey(node: &Arc<Node>, orders: Orders, oldest_snapshot: Timestamp) {
     }
     let map = node.directory.map_after(0).await;
     for (&group, news) in &orders.news {
-        // A voter knows better. Any other replica may not be hearing from the leader.
-        if !map.groups.get(&group).is_some_and(|g| g.placement.voters().any(|v| v == node.id())) {
+        // A voter knows better, and so does a node that the news is about. Any other replica may
+        // not be hearing from the leader.
+        let is_voter = |group: &Group| group.placement.voters().any(|voter| voter == node.id());
+        if news.leader != node.id() && !map.groups.get(&group).is_some_and(is_voter) {
             node.directory.note_leader(group, Some(news.leader));
         }
     }
