@@ -130,7 +130,11 @@ impl Node {
 
     /// Waits until the node knows a leader for every group.
     pub async fn wait_ready(&self) -> Result<()> {
-        self.wait_for_ok("/readyz").await
+        self.wait_for_ok("/readyz").await?;
+        let leaderless = async || self.metric("troth_shards_leaderless").await.ok();
+        wait_for("every shard to have a leader", async || leaderless().await.filter(|n| *n == 0.0))
+            .await
+            .map(drop)
     }
 
     async fn wait_for_ok(&self, path: &str) -> Result<()> {

@@ -30,13 +30,13 @@ pub(super) async fn serve(node: Arc<Node>, listener: TcpListener, security: Arc<
     }
 }
 
+/// One shard without a leader is no reason to turn away those who want the others.
 async fn readiness(State(node): State<Arc<Node>>) -> (StatusCode, &'static str) {
-    match node.status() {
-        _ if node.is_stopping.load(Relaxed) => (StatusCode::SERVICE_UNAVAILABLE, "stopping\n"),
-        status if status.is_ready() => (StatusCode::OK, "ready\n"),
-        status if status.cluster.is_empty() => {
-            (StatusCode::SERVICE_UNAVAILABLE, "waiting for `troth init`\n")
-        }
-        _ => (StatusCode::SERVICE_UNAVAILABLE, "a shard or the meta group has no leader\n"),
-    }
+    let reason = match node.status().meta {
+        _ if node.is_stopping.load(Relaxed) => "stopping\n",
+        None => "waiting for `troth init`\n",
+        Some(meta) if meta.leader.is_none() => "the meta group has no leader\n",
+        Some(_) => return (StatusCode::OK, "ready\n"),
+    };
+    (StatusCode::SERVICE_UNAVAILABLE, reason)
 }
