@@ -14,7 +14,7 @@ mod progress;
 mod rows;
 mod snapshot;
 
-pub use backup::{Backup, Location, Manifest, Part, RESTORE_MARKER, Restored};
+pub use backup::{Backup, Location, Manifest, Part, RESTORE_MARKER, Restored, Series};
 pub use export::{export, export_to_file};
 pub use import::{CsvOptions, Format, Import, ImportOptions, Spaces};
 pub use progress::{Progress, Step};

@@ -4,19 +4,14 @@ use std::fs;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use rcgen::ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
-use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use troth_certs::Authority;
 use troth_client::Url;
-use troth_wire::tls::PEER_NAME;
 
-use crate::output::{hex, print};
+use crate::output::print;
 
-const DAY: Duration = Duration::from_secs(24 * 3600);
-const AUTHORITY_DAYS: u32 = 20 * 365;
 const PUBLIC: u32 = 0o644;
 const PRIVATE: u32 = 0o600;
 
@@ -60,18 +55,11 @@ pub fn run(Certs { folder, mut host, days }: Certs) -> Result<()> {
         PUBLIC,
     )?;
     let valid_for = host.iter().map(|host| format!(", {host}")).collect::<String>();
-    let names =
-        [PEER_NAME, "localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(host);
-    let mut node = parameters("Troth node", names.collect(), days)?;
-    node.extended_key_usages = vec![ServerAuth, ClientAuth];
-    node.use_authority_key_identifier_extension = true;
-    let key = KeyPair::generate()?;
-    save(&folder, "tls.crt", &node.signed_by(&key, &authority)?.pem(), PUBLIC)?;
-    save(&folder, "tls.key", &key.serialize_pem(), PRIVATE)?;
+    let issued = authority.issue(&host, days)?;
+    save(&folder, "tls.crt", &issued.certificate, PUBLIC)?;
+    save(&folder, "tls.key", &issued.key, PRIVATE)?;
     if !folder.join("tokens").exists() {
-        let lines =
-            ["admin", "read-write", "read-only"].map(|role| Ok(format!("{role} {}\n", token()?)));
-        save(&folder, "tokens", &lines.into_iter().collect::<Result<String>>()?, PRIVATE)?;
+        save(&folder, "tokens", &troth_certs::tokens()?, PRIVATE)?;
     }
     let folder = folder.display();
     print(format_args!(
@@ -82,58 +70,31 @@ pub fn run(Certs { folder, mut host, days }: Certs) -> Result<()> {
     ))
 }
 
-/// The authority is made from its key and these fixed parameters, so only the key is read back.
-fn authority(folder: &Path) -> Result<Issuer<'static, KeyPair>> {
-    let mut authority = parameters("Troth CA", Vec::new(), AUTHORITY_DAYS)?;
-    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+fn authority(folder: &Path) -> Result<Authority> {
     let (key_path, certificate_path) = (folder.join("ca.key"), folder.join("ca.crt"));
-    let key = if key_path.exists() {
+    let authority = if key_path.exists() {
         let key = fs::read_to_string(&key_path).map_err(anyhow::Error::from);
-        let key = key.and_then(|pem| Ok(KeyPair::from_pem(&pem)?));
-        key.with_context(|| format!("cannot read {}", key_path.display()))?
+        let authority = key.and_then(|key| Authority::with_key(&key));
+        authority.with_context(|| format!("cannot read {}", key_path.display()))?
     } else {
         ensure!(
             !certificate_path.exists(),
             "{} is there without its ca.key; put that beside it, or use an empty folder",
             certificate_path.display()
         );
-        let key = KeyPair::generate()?;
-        save(folder, "ca.key", &key.serialize_pem(), PRIVATE).map(|()| key)?
+        let authority = Authority::generate()?;
+        save(folder, "ca.key", &authority.key(), PRIVATE).map(|()| authority)?
     };
-    match troth_wire::tls::certificates(&certificate_path) {
-        Err(_) if !certificate_path.exists() => {
-            save(folder, "ca.crt", &authority.self_signed(&key)?.pem(), PUBLIC)?
-        }
-        certificates => {
-            let holds =
-                |part: &[u8], whole: &[u8]| whole.windows(part.len()).any(|bytes| bytes == part);
-            ensure!(
-                certificates?
-                    .iter()
-                    .any(|ca| holds(key.public_key_raw(), ca) && holds(b"Troth CA", ca)),
-                "{} was not made by this command with that ca.key; renew with the tool that made it",
-                certificate_path.display()
-            );
-        }
+    if certificate_path.exists() {
+        ensure!(
+            troth_wire::tls::certificates(&certificate_path)?.iter().any(|ca| authority.is_in(ca)),
+            "{} was not made by this command with that ca.key; renew with the tool that made it",
+            certificate_path.display()
+        );
+    } else {
+        save(folder, "ca.crt", &authority.certificate()?, PUBLIC)?;
     }
-    Ok(Issuer::new(authority, key))
-}
-
-/// It is valid from a day ago, for the sake of slow clocks.
-fn parameters(subject: &str, names: Vec<String>, days: u32) -> Result<CertificateParams> {
-    let mut parameters = CertificateParams::new(names)?;
-    parameters.distinguished_name.push(DnType::CommonName, subject);
-    parameters.not_before = (SystemTime::now() - DAY).into();
-    parameters.not_after = (SystemTime::now() + DAY * days).into();
-    Ok(parameters)
-}
-
-fn token() -> Result<String> {
-    let mut bytes = [0; 24];
-    getrandom::fill(&mut bytes)
-        .map_err(|error| anyhow::anyhow!("the system gave no random numbers: {error}"))?;
-    Ok(hex(&bytes))
+    Ok(authority)
 }
 
 /// The file appears whole, since a running node may be reading it.

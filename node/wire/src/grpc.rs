@@ -44,7 +44,11 @@ impl GrpcDialer {
 
     /// Speaks TLS, and trusts the certificates in the file `ca`, or else those of the system.
     pub fn with_tls(self, ca: Option<&Path>) -> Result<Self> {
-        Ok(Self { tls: Some(Connector::for_client(ca)?), ..self })
+        Ok(self.through(Connector::for_client(ca)?))
+    }
+
+    pub fn through(self, tls: Connector) -> Self {
+        Self { tls: Some(tls), ..self }
     }
 }
 

@@ -63,6 +63,16 @@ impl fmt::Display for Location {
 }
 
 impl Location {
+    pub(super) fn child(&self, name: &str) -> Self {
+        match self {
+            Self::Folder(path) => Self::Folder(path.join(name)),
+            Self::S3 { bucket, prefix } => {
+                let prefix = format!("{prefix}/{name}").trim_start_matches('/').to_owned();
+                Self::S3 { bucket: bucket.clone(), prefix }
+            }
+        }
+    }
+
     pub(super) fn open(&self) -> Result<Files> {
         Ok(Files(match self {
             Self::Folder(path) => {
@@ -149,14 +159,26 @@ impl Files {
         }
     }
 
-    /// Only tidies up, so a failure is not reported.
-    pub async fn discard(&self, is_unwanted: impl Fn(&str) -> bool) {
-        let Ok(listing) = self.0.list_with_delimiter(None).await else { return };
-        for file in listing.objects {
-            if is_unwanted(file.location.as_ref()) && self.0.delete(&file.location).await.is_err() {
-                return;
+    /// The names of the folders here.
+    pub async fn folders(&self) -> Result<Vec<String>> {
+        let listing = self.0.list_with_delimiter(None).await.map_err(flatten)?;
+        Ok(listing.common_prefixes.into_iter().map(String::from).collect())
+    }
+
+    /// Deletes the files whose names pass `is_unwanted`.
+    pub async fn delete(&self, is_unwanted: impl Fn(&str) -> bool) -> Result<()> {
+        for file in self.0.list_with_delimiter(None).await.map_err(flatten)?.objects {
+            if is_unwanted(file.location.as_ref()) {
+                let deleted = self.0.delete(&file.location).await.map_err(flatten);
+                deleted.with_context(|| format!("cannot delete {}", file.location))?;
             }
         }
+        Ok(())
+    }
+
+    /// Only tidies up, so a failure is not reported.
+    pub async fn discard(&self, is_unwanted: impl Fn(&str) -> bool) {
+        let _ = self.delete(is_unwanted).await;
     }
 }
 

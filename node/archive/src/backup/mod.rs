@@ -9,6 +9,7 @@ mod manifest;
 mod marker;
 mod part;
 mod restore;
+mod series;
 #[cfg(test)]
 mod tests;
 
@@ -21,6 +22,7 @@ pub use self::marker::RESTORE_MARKER;
 use self::part::Fingerprint;
 pub use self::part::Part;
 pub use self::restore::Restored;
+pub use self::series::Series;
 use crate::{Progress, Step, rows};
 
 /// A backup whose manifest is sound. Its parts have yet to be [verified](Self::verify).

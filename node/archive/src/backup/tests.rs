@@ -1,5 +1,6 @@
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 use tempfile::TempDir;
 use troth_client::limits::{KEY_BYTES, VALUE_BYTES};
@@ -130,4 +131,32 @@ async fn a_backup_of_version_1_stays_readable() {
     let encoded = backup.read(&backup.manifest.parts[0]).await.unwrap();
     let rows: Vec<_> = rows::batches(&encoded[..]).flat_map(Result::unwrap).collect();
     assert_eq!(rows, [("alice".into(), "100".into()), (b"z\xff"[..].into(), "".into())]);
+}
+
+#[tokio::test]
+async fn a_series_keeps_its_latest_whole_backups_and_whatever_is_not_its_own() {
+    let folder = TempDir::new().unwrap();
+    let series = Series(Location::Folder(folder.path().into()));
+    assert!(series.latest().await.unwrap_err().to_string().contains("no whole backup"));
+    let place = |second| series.place_at(std::time::UNIX_EPOCH + Duration::from_secs(second));
+    let other = Location::Folder(folder.path().join("0-by-hand"));
+    let whole = [place(1), place(3), place(4), place(5), other];
+    for location in whole.iter().chain(&[place(2), place(6)]) {
+        let path = location.to_string();
+        fs::create_dir(&path).unwrap();
+        let backup = unpublished(path.as_ref(), ID, &[(b"a", b"1")]).await;
+        if whole.contains(location) {
+            backup.publish().await.unwrap();
+        }
+    }
+    fs::write(format!("{}/notes", place(3)), "mine").unwrap();
+
+    assert_eq!(series.latest().await.unwrap(), place(5));
+    assert_eq!(series.prune(2.try_into().unwrap()).await.unwrap(), [place(3), place(1)]);
+    let kept = (3..=6).map(|second| format!("19700101T00000{second}Z"));
+    assert_eq!(names(&folder)[1..], kept.collect::<Vec<_>>());
+    assert_eq!(fs::read_dir(place(3).to_string()).unwrap().count(), 1);
+    for location in &whole[2..] {
+        Backup::open(location).await.unwrap().verify(&()).await.unwrap();
+    }
 }

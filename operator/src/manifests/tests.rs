@@ -1,0 +1,65 @@
+use super::*;
+
+fn object(spec: Value) -> TrothCluster {
+    let mut spec = spec;
+    spec["storage"] = json!({ "size": "1Gi" });
+    let mut object = TrothCluster::new("demo", serde_json::from_value(spec).unwrap());
+    object.metadata.namespace = Some("bank".into());
+    object
+}
+
+fn node_pod(spec: Value) -> Result<Value> {
+    let set = nodes::stateful_set(&Cluster::new(&object(spec), "troth:1"), None)?;
+    Ok(set["spec"]["template"].clone())
+}
+
+fn has_argument(pod: &Value, argument: &str) -> bool {
+    pod["spec"]["containers"][0]["args"].as_array().unwrap().contains(&argument.into())
+}
+
+#[test]
+fn the_memory_budget_follows_the_limit() {
+    let with = |limit| node_pod(json!({ "resources": { "limits": { "memory": limit } } }));
+    assert!(has_argument(&with("2Gi").unwrap(), "--memory=1536MiB"));
+    assert!(has_argument(&node_pod(json!({})).unwrap(), "--memory=768MiB"));
+    assert!(with("100Mi").unwrap_err().to_string().contains("256Mi"));
+}
+
+#[test]
+fn scaling_beyond_the_founders_leaves_the_pods_as_they_are() {
+    assert_eq!(node_pod(json!({ "nodes": 3 })).unwrap(), node_pod(json!({ "nodes": 7 })).unwrap());
+}
+
+#[test]
+fn a_users_text_is_never_expanded_and_never_changes_the_selector() {
+    let spec = json!({ "extraArgs": ["$(POD)"], "podLabels": { CLUSTER_LABEL: "other" } });
+    let pod = node_pod(spec).unwrap();
+    assert!(has_argument(&pod, "$$(POD)"));
+    assert_eq!(pod["metadata"]["labels"][CLUSTER_LABEL], "demo");
+
+    let to = json!({ "url": "s3://safe/$(TROTH_TOKEN)/" });
+    let object = object(json!({ "backup": { "schedule": "@daily", "to": to } }));
+    let backup = object.spec.backup.as_ref().unwrap();
+    let cron = jobs::backups(&Cluster::new(&object, "troth:1"), backup, false);
+    let pod = &cron["spec"]["jobTemplate"]["spec"]["template"];
+    assert!(has_argument(pod, "s3://safe/$$(TROTH_TOKEN)"));
+}
+
+#[test]
+fn quantities_are_read_as_kubernetes_writes_them() {
+    for (quantity, expected) in
+        [("1.5Gi", 3 << 29), ("2G", 2_000_000_000), ("1e3", 1000), ("5000m", 5), ("7", 7)]
+    {
+        assert_eq!(bytes(quantity).unwrap(), expected, "{quantity}");
+    }
+    assert!(bytes("much").is_err());
+}
+
+#[test]
+fn only_the_clusters_own_names_have_an_ordinal() {
+    let object = object(json!({}));
+    let cluster = Cluster::new(&object, "troth:1");
+    assert_eq!(cluster.ordinal(&cluster.address(12)), Some(12));
+    assert_eq!(cluster.ordinal("demo-2-0"), None);
+    assert_eq!(cluster.ordinal("db.example.com:7654"), None);
+}
