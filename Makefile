@@ -18,7 +18,8 @@ FUZZ_TOOLS ?= $(CACHE)/cargo-fuzz
 FUZZ_SECONDS ?= 90
 
 .PHONY: help demo test test-rust test-python test-system soak system-tools fuzz bench wheel
-.PHONY: lint lint-rust lint-go lint-python lint-shell
+.PHONY: test-kubernetes programs crd kind
+.PHONY: lint lint-helm lint-rust lint-go lint-python lint-shell
 # The tests have deadlines, which a build running beside them would make them miss.
 .NOTPARALLEL:
 
@@ -40,8 +41,25 @@ test-python: wheel ## Run the Python tests against an installed wheel
 	$(TOOLS)/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 # These mostly wait, so three run at a time.
-test-system: system-tools wheel ## Test partitions, full disks and monitoring, as root
+test-system: system-tools wheel test-kubernetes ## Test partitions, disks, monitoring and Kubernetes, as root
 	$(SYSTEM_PYTEST) tests/system --numprocesses 3 --dist loadgroup
+
+test-kubernetes: programs wheel ## Test the operator and the chart on a real Kubernetes node, as root
+	tests/kube/run $(CARGO_TARGET_DIR)/debug $(TOOLS)/bin/python -m pytest tests/kube \
+		--numprocesses 3 --timeout 600
+
+# With the features that the tests build, so that nothing is compiled twice.
+programs:
+	cargo build --workspace --bins --tests --locked
+
+crd: ## Write the chart's definition of TrothCluster from the operator's types
+	cargo run --quiet -p troth-operator -- crd > charts/troth/crds/trothcluster.yaml
+
+kind: ## Build the image, load it into kind, and install the chart
+	kind get clusters | grep -qx troth || kind create cluster --name troth
+	docker build --tag troth:dev .
+	kind load docker-image --name troth troth:dev
+	helm upgrade --install demo charts/troth --kube-context kind-troth --set image.tag=dev
 
 soak: system-tools wheel ## Run random faults on real processes for SOAK_SECONDS, as root
 	$(SYSTEM_PYTEST) tests/system/$(SOAK_TEST) --capture no \
@@ -61,7 +79,7 @@ fuzz: $(FUZZ_TOOLS)/bin/cargo-fuzz ## Fuzz the log reader and request decoding, 
 $(FUZZ_TOOLS)/bin/cargo-fuzz:
 	cargo install cargo-fuzz --version 0.13.2 --locked --debug --root $(FUZZ_TOOLS)
 
-lint: lint-rust lint-go lint-shell lint-python ## Check formatting, lints and types
+lint: lint-rust lint-go lint-helm lint-shell lint-python ## Check formatting, lints and types
 
 lint-rust:
 	cargo fmt --all --check
@@ -70,9 +88,14 @@ lint-rust:
 
 lint-go:
 	cd node/harness/porcupine && test -z "$$(gofmt -l . | tee /dev/stderr)" && go vet .
+	cd tests/kube/node && test -z "$$(gofmt -l . | tee /dev/stderr)" && \
+		CGO_ENABLED=0 go vet -gcflags='all=-l -dwarf=false' ./...
+
+lint-helm:
+	$$(command -v helm || echo "$$(tests/kube/node/install)/helm") lint --strict charts/troth
 
 lint-shell: $(TOOLS)/.installed
-	$(TOOLS)/bin/shellcheck .ci/*
+	$(TOOLS)/bin/shellcheck .ci/* tests/kube/run $(addprefix tests/kube/node/,cluster install node)
 
 lint-python: wheel
 	$(TOOLS)/bin/ruff check .
