@@ -32,7 +32,9 @@ def test_one_install_gives_a_secure_cluster_that_then_causes_no_writes(namespace
     namespace.helm("test", "demo")
     namespace.kubectl("apply", "-f", EXAMPLES / "client.yaml")
     namespace.kubectl("wait", "pod/client", "--for=jsonpath={.status.phase}=Succeeded")
-    assert "is healthy" in namespace.kubectl("logs", "client")
+    with cluster.connect() as db:
+        assert db.get_many(["alice", "zoe"]) == [b"100", b"100"]
+    assert cluster.status()["shards"] == 2
     with pytest.raises(Refused, match=r"operator\.enabled=false"):
         namespace.install(name="second")
 

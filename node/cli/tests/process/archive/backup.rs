@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::sync::Arc;
+use std::time::Duration;
 
 use troth_archive::{Backup, Location, Progress};
 use troth_client::Options;
@@ -34,6 +35,27 @@ async fn a_backup_restores_exactly_into_a_cluster_of_another_shape_and_is_never_
     let rig = Rig::unstarted(3).await.form(&["row/2"]).await;
     assert!(rig.troth(&["restore", &backup.path]).await.succeeds().starts_with("Restored 2,504"));
     assert!(contents(&rig.connect().await).await == expected);
+}
+
+#[tokio::test]
+async fn only_the_latest_backups_of_a_series_are_kept_and_the_last_is_restored() {
+    let (series, rig) = (Scratch::new("nightly"), Rig::one_node().await);
+    let client = rig.connect().await;
+    let restore = ["restore", "--latest", &series.path];
+    let mut deleted = Vec::new();
+    for day in ["monday", "tuesday", "wednesday"] {
+        client.put("day", day).await.unwrap();
+        let said = rig.troth(&["backup", "--keep=2", &series.path]).await;
+        deleted.push(said.succeeds().contains("Deleted"));
+        // Backups are named by the second.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    assert_eq!(deleted, [false, false, true]);
+    assert_eq!(fs::read_dir(&series.path).unwrap().count(), 2);
+
+    clear(&client).await;
+    rig.troth(&restore).await.succeeds();
+    assert_eq!(client.get("day", None).await.unwrap().unwrap(), "wednesday");
 }
 
 struct DiesAtFirstPage(Arc<Process>);
