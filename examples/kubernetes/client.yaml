@@ -18,6 +18,7 @@ spec:
   volumes:
     - {name: troth, secret: {secretName: demo-client}}
     - {name: accounts, configMap: {name: accounts}}
+    - {name: scratch, emptyDir: {}}
   containers:
     - name: client
       image: troth:dev
@@ -29,4 +30,5 @@ spec:
       volumeMounts:
         - {name: troth, mountPath: /etc/troth, readOnly: true}
         - {name: accounts, mountPath: /accounts, readOnly: true}
+        - {name: scratch, mountPath: /tmp}
       securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}

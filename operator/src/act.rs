@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
-use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim};
+use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use serde_json::json;
 use troth_wire::pb::{self, request};
@@ -44,7 +44,7 @@ pub async fn take(
             let split_at = cluster.spec.split_at.iter().map(|key| key.clone().into()).collect();
             ask(request::Kind::Init(pb::Init { replicas, split_at })).await
         }
-        Step::Record(identity) => record(objects, identity).await,
+        Step::Record(identity) => record(objects, seen, identity).await,
         Step::StartRestore => {
             let restore = cluster.spec.restore.as_ref().context("no restore is asked for")?;
             let (name, job) = (cluster.named("restore"), jobs::restore(cluster, restore));
@@ -74,11 +74,11 @@ pub async fn take(
     }
 }
 
-pub async fn record(objects: &Objects<'_>, identity: &Identity) -> Result<()> {
+pub async fn record(objects: &Objects<'_>, seen: &Observed, identity: &Identity) -> Result<()> {
     let restore = identity.awaits_restore.then_some("pending");
     let manifest = json!({ "data": { "cluster": identity.cluster, "restore": restore } });
     let name = objects.cluster.named("identity");
-    objects.apply::<ConfigMap>(&name, Lifetime::Data, manifest).await.map(drop)
+    objects.apply_over(seen.record.clone(), &name, Lifetime::Data, manifest).await.map(drop)
 }
 
 /// Growing a volume disturbs no node, so it is no step.

@@ -73,7 +73,8 @@ impl Objects<'_> {
         self.apply_over(self.get(name).await?, name, life, manifest).await
     }
 
-    /// The same, for a manifest that was derived from `existing`.
+    /// The same, for a manifest that was derived from `existing`. If that has been deleted since,
+    /// it is not brought back.
     pub async fn apply_over<K: Kind>(
         &self,
         existing: Option<K>,
@@ -88,6 +89,9 @@ impl Objects<'_> {
             Some(object) if object.annotations().get(APPLIED_KEY) == Some(&digest) => Ok(object),
             _ => {
                 manifest["metadata"]["annotations"][APPLIED_KEY] = digest.into();
+                if let Some(uid) = existing.and_then(|object| object.uid()) {
+                    manifest["metadata"]["uid"] = uid.into();
+                }
                 let applied = self.api().patch(name, &applying(), &Patch::Apply(manifest)).await;
                 applied
                     .map_err(plain)

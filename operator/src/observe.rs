@@ -20,13 +20,15 @@ pub const RETIRED_KEY: &str = "troth.dev/retired";
 /// The world, and the objects behind it by their ordinals.
 pub struct Observed {
     pub world: World,
+    pub record: Option<ConfigMap>,
     pub pods: BTreeMap<u32, Pod>,
     pub claims: BTreeMap<u32, PersistentVolumeClaim>,
 }
 
 pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) -> Result<Observed> {
     let cluster = objects.cluster;
-    let identity = objects.get::<ConfigMap>(&cluster.named("identity")).await?.and_then(identity);
+    let record = objects.get::<ConfigMap>(&cluster.named("identity")).await?;
+    let identity = record.clone().and_then(identity);
     let restore_job = match &identity {
         Some(identity) if identity.awaits_restore => objects.get(&cluster.named("restore")).await?,
         _ => None,
@@ -67,7 +69,7 @@ pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) ->
         .filter_map(|address| Some((address.clone(), cluster.ordinal(address)?)))
         .filter(|(address, ordinal)| *address == cluster.address(*ordinal))
         .collect();
-    Ok(Observed { world, pods, claims })
+    Ok(Observed { world, record, pods, claims })
 }
 
 fn identity(record: ConfigMap) -> Option<Identity> {

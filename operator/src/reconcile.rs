@@ -51,7 +51,9 @@ pub async fn run(client: Client, image: String, all_namespaces: bool) {
         .run(reconcile, retry, Arc::new(Context { client, image }))
         .for_each(async |outcome| match outcome {
             Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
-            Err(error) => tracing::warn!("{:#}", anyhow::Error::from(error)),
+            Err(controller::Error::QueueError(error)) => tracing::info!("watching again: {error}"),
+            Err(controller::Error::ReconcilerFailed(error, it)) => tracing::warn!("{it}: {error}"),
+            Err(error) => tracing::warn!("{error}"),
         })
         .await;
 }
@@ -84,7 +86,7 @@ async fn pass(objects: &Objects<'_>) -> Result<Report> {
     let seen = observe(objects, &store, &set).await?;
     if let Some(identity) = &seen.world.identity {
         // Its owner follows the deletion policy.
-        act::record(objects, identity).await?;
+        act::record(objects, &seen, identity).await?;
     }
     publish_keys(objects, &keys, &seen.world).await?;
 

@@ -102,7 +102,9 @@ pub struct Spec {
     .message("a volume cannot shrink"))]
 #[x_kube(validation = Rule::new("!quantity(self.size).isLessThan(quantity('128Mi'))")
     .message("a node needs a volume of 128Mi or more"))]
-#[x_kube(validation = Rule::new("self.?className == oldSelf.?className")
+#[x_kube(validation = Rule::new(
+    "has(self.className) == has(oldSelf.className) && \
+     (!has(self.className) || self.className == oldSelf.className)")
     .message("the storage class cannot change"))]
 pub struct Storage {
     /// Such as `10Gi`. It may grow, if the storage class allows that.

@@ -74,8 +74,9 @@ fn ready(cluster: &Cluster, Report { world, step, .. }: &Report) -> Verdict {
         _ if world.is_serving() => {
             return (Some(true), "Serving", "Every shard has a leader.".into());
         }
-        _ => match world.best_view().map(|view| view.problems().into_iter().next()) {
-            Some(problem) => ("Unavailable", problem.unwrap_or("No pod is ready yet.".into())),
+        _ => match world.best_view() {
+            Some(view) if !view.is_ready() => ("Unavailable", view.problems().join(" ")),
+            Some(_) => ("Unavailable", "The Service leads to no node yet.".into()),
             None => ("Unavailable", "No node of the cluster answers.".into()),
         },
     };

@@ -17,8 +17,8 @@ def namespace(tmp_path):
     namespace.apply({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})
     yield namespace
     # pytest shows this only for a test that failed.
-    print(namespace.kubectl("get", "all,pvc"), namespace.kubectl("events"))
-    namespace.kubectl("delete", "namespace", namespace.name, "--wait=false")
+    print(namespace.story())
+    namespace.kubectl("delete", "namespace", namespace.name, "--wait=false", "--ignore-not-found")
 
 
 @pytest.fixture

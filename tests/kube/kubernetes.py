@@ -15,6 +15,7 @@ from forwarder import Forwarder
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/troth"
 IMAGE = ["--set=image.repository=troth", "--set=image.tag=dev"]
+OPERATOR = "-lapp.kubernetes.io/component=operator"
 
 
 class Refused(Exception):
@@ -66,8 +67,16 @@ class Namespace:
         self.helm("install", name, CHART, *IMAGE, *(f"--set={it}" for it in [*usual, *settings]))
         return Cluster(self, name)
 
+    def story(self):
+        """What there is, and the last lines that each pod has logged."""
+        parts = [self.kubectl("get", "trothclusters,pods,pvc,jobs", "-owide")]
+        for name in self.kubectl("get", "pods", "-oname").split():
+            with contextlib.suppress(Refused):
+                parts += [name, self.kubectl("logs", name, "--tail=40")]
+        return "\n".join(parts)
+
     def operator_pods(self):
-        return self.all("pods", "-lapp.kubernetes.io/component=operator")
+        return self.all("pods", OPERATOR)
 
     @contextlib.contextmanager
     def without_operator(self):

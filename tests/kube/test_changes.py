@@ -1,45 +1,53 @@
 """Scaling and upgrading under load."""
 
 import contextlib
-import threading
+import itertools
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from kubernetes import CHART, until
+from kubernetes import CHART, OPERATOR, until
 from load import under_load
 
 
 def assert_fully_replicated(cluster, nodes):
+    def is_spread():
+        status = cluster.store_status()
+        groups = [group["replicas"] for group in [status["meta"], *status["shards"]]]
+        return (
+            [node["state"] for node in status["nodes"]] == ["active"] * nodes
+            and all(len(replicas) == 3 for replicas in groups)
+            and len(set().union(*groups)) == nodes
+            and not status["problems"]
+        )
+
     cluster.settle(nodes)
-    status = cluster.store_status()
-    assert [node["state"] for node in status["nodes"]] == ["active"] * nodes
-    assert all(len(group["replicas"]) == 3 for group in [status["meta"], *status["shards"]])
-    assert not status["problems"]
+    until(is_spread, cluster.store_status)
     until(lambda: len(cluster.claims()) == len(cluster.pods()) == nodes, cluster.claims)
 
 
 @contextlib.contextmanager
 def killing_the_operator(namespace):
-    """Each of its pods is ended a few passes after it starts."""
-    stop, kills = threading.Event(), []
+    """Yields the steps that it has reported. Each new one has it killed."""
+    doing = '-ojsonpath={.status.conditions[?(@.type=="Progressing")].message}{"\\n"}'
+    command = ["kubectl", "-n", namespace.name, "get", "trothcluster/demo", "--watch", doing]
+    steps = []
 
-    def kill():
-        while not stop.wait(5):
-            for pod in namespace.operator_pods():
-                if pod["status"]["phase"] == "Running":
-                    flags = ["--force", "--grace-period=0", "--ignore-not-found"]
-                    kills.append(
-                        namespace.kubectl("delete", "pod", pod["metadata"]["name"], *flags)
-                    )
+    def kill_at_each(lines):
+        for step, _ in itertools.groupby(lines):
+            steps.append(step)
+            namespace.kubectl("delete", "pods", OPERATOR, "--force", "--grace-period=0")
 
-    with ThreadPoolExecutor(1) as pool:
-        killing = pool.submit(kill)
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as watch,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        killing = pool.submit(kill_at_each, watch.stdout)
         try:
-            yield
+            yield steps
         finally:
-            stop.set()
+            watch.kill()
         killing.result()
-    assert len(kills) > 1
 
 
 def test_scaling_ends_fully_replicated_whether_it_is_awaited_or_reversed(cluster):
@@ -57,12 +65,14 @@ def test_scaling_ends_fully_replicated_whether_it_is_awaited_or_reversed(cluster
 
 
 def test_an_operator_that_keeps_being_killed_carries_on(namespace):
-    with killing_the_operator(namespace):
-        cluster = namespace.install("cluster.nodes=4")
+    cluster = namespace.install("cluster.nodes=4")
+    with killing_the_operator(namespace) as steps:
         cluster.settle(4)
         with under_load(cluster):
             cluster.change(nodes=3, image="troth:next")
             assert_fully_replicated(cluster, 3)
+    for step in ["Forming", "Moving the copies off", "Removing", "Restarting"]:
+        assert step in "".join(steps)
     assert cluster.images() == ["troth:next"] * 3
 
 

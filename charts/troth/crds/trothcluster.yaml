@@ -1177,7 +1177,9 @@ spec:
                 - message: a node needs a volume of 128Mi or more
                   rule: "!quantity(self.size).isLessThan(quantity('128Mi'))"
                 - message: the storage class cannot change
-                  rule: self.?className == oldSelf.?className
+                  rule: >-
+                    has(self.className) == has(oldSelf.className) && (!has(self.className) ||
+                    self.className == oldSelf.className)
               tls:
                 default:
                   hosts: []
