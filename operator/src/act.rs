@@ -11,7 +11,7 @@ use troth_wire::pb::{self, request};
 use crate::manifests::{bytes, jobs};
 use crate::objects::{Lifetime, Objects};
 use crate::observe::{Observed, RETIRED_KEY, ip};
-use crate::plan::{Identity, Step};
+use crate::plan::Step;
 use crate::store::Store;
 
 pub async fn take(
@@ -44,10 +44,12 @@ pub async fn take(
             let split_at = cluster.spec.split_at.iter().map(|key| key.clone().into()).collect();
             ask(request::Kind::Init(pb::Init { replicas, split_at })).await
         }
-        Step::Record(identity) => record(objects, seen, identity).await,
+        Step::NoteRestore => record(objects, seen, None, true).await,
+        Step::Record(it) => record(objects, seen, Some(&it.cluster), it.awaits_restore).await,
         Step::StartRestore => {
             let restore = cluster.spec.restore.as_ref().context("no restore is asked for")?;
-            let (name, job) = (cluster.named("restore"), jobs::restore(cluster, restore));
+            let identity = seen.world.identity.as_ref().context("the cluster is not formed")?;
+            let (name, job) = (cluster.restore_job(identity), jobs::restore(cluster, restore));
             objects.apply::<Job>(&name, Lifetime::Cluster, job).await.map(drop)
         }
         &Step::SetReplicas(replicas) => {
@@ -74,9 +76,14 @@ pub async fn take(
     }
 }
 
-pub async fn record(objects: &Objects<'_>, seen: &Observed, identity: &Identity) -> Result<()> {
-    let restore = identity.awaits_restore.then_some("pending");
-    let manifest = json!({ "data": { "cluster": identity.cluster, "restore": restore } });
+pub async fn record(
+    objects: &Objects<'_>,
+    seen: &Observed,
+    id: Option<&str>,
+    owes_restore: bool,
+) -> Result<()> {
+    let manifest =
+        json!({ "data": { "cluster": id, "restore": owes_restore.then_some("pending") } });
     let name = objects.cluster.named("identity");
     objects.apply_over(seen.record.clone(), &name, Lifetime::Data, manifest).await.map(drop)
 }

@@ -28,9 +28,12 @@ pub struct Observed {
 pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) -> Result<Observed> {
     let cluster = objects.cluster;
     let record = objects.get::<ConfigMap>(&cluster.named("identity")).await?;
-    let identity = record.clone().and_then(identity);
+    let noted = |key| record.as_ref()?.data.as_ref()?.get(key).cloned();
+    let owes_restore = noted("restore").is_some();
+    let identity =
+        noted("cluster").map(|cluster| Identity { cluster, awaits_restore: owes_restore });
     let restore_job = match &identity {
-        Some(identity) if identity.awaits_restore => objects.get(&cluster.named("restore")).await?,
+        Some(identity) if owes_restore => objects.get(&cluster.restore_job(identity)).await?,
         _ => None,
     };
     let pods = objects.of_nodes::<Pod>().await?.into_iter();
@@ -53,6 +56,7 @@ pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) ->
         wanted_nodes: cluster.spec.nodes,
         wanted_replicas: cluster.spec.replicas,
         wants_restore: cluster.spec.restore.is_some(),
+        owes_restore,
         identity,
         size: set.spec.as_ref().and_then(|spec| spec.replicas).unwrap_or(0).unsigned_abs(),
         is_set_behind: set_status.observed_generation != set.metadata.generation,
@@ -70,12 +74,6 @@ pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) ->
         .filter(|(address, ordinal)| *address == cluster.address(*ordinal))
         .collect();
     Ok(Observed { world, record, pods, claims })
-}
-
-fn identity(record: ConfigMap) -> Option<Identity> {
-    let mut data = record.data?;
-    let awaits_restore = data.get("restore").is_some_and(|state| state == "pending");
-    Some(Identity { cluster: data.remove("cluster")?, awaits_restore })
 }
 
 fn job_state(job: &Job) -> JobState {

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use futures::StreamExt;
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::batch::v1::{CronJob, CronJobStatus};
+use k8s_openapi::api::batch::v1::{CronJob, CronJobStatus, Job};
 use k8s_openapi::api::core::v1::Service;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams};
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::events::{Event, EventType, Recorder};
@@ -30,6 +32,7 @@ use crate::store::Store;
 const INTERVAL_AT_REST: Duration = Duration::from_secs(5);
 const INTERVAL_AT_WORK: Duration = Duration::from_secs(1);
 const PASS_PATIENCE: Duration = Duration::from_secs(60);
+const BACKUP_STARTS_WITHIN: Duration = Duration::from_secs(60);
 /// Changes that come together are dealt with in one pass.
 const DEBOUNCE: Duration = Duration::from_millis(200);
 
@@ -86,9 +89,9 @@ async fn pass(objects: &Objects<'_>) -> Result<Report> {
     let seen = observe(objects, &store, &set).await?;
     if let Some(identity) = &seen.world.identity {
         // Its owner follows the deletion policy.
-        act::record(objects, &seen, identity).await?;
+        act::record(objects, &seen, Some(&identity.cluster), identity.awaits_restore).await?;
     }
-    publish_keys(objects, &keys, &seen.world).await?;
+    admit_clients(objects, &keys, &seen.world).await?;
 
     let step = next_step(&seen.world);
     let refusal = act::take(&step, objects, &store, &seen).await.err();
@@ -112,15 +115,17 @@ async fn pass(objects: &Objects<'_>) -> Result<Report> {
 async fn apply_nodes(objects: &Objects<'_>) -> Result<StatefulSet> {
     let cluster @ Cluster { name, .. } = objects.cluster;
     let life = Lifetime::Cluster;
-    objects.apply::<Service>(name, life, nodes::client_service(cluster)).await?;
-    objects.apply::<Service>(&cluster.named("nodes"), life, nodes::node_service(cluster)).await?;
+    let service =
+        objects.apply(&cluster.named("nodes"), life, nodes::node_service(cluster)).await?;
     let existing = objects.get(name).await?;
-    let manifest = nodes::stateful_set(cluster, existing.as_ref())?;
+    let manifest = nodes::stateful_set(cluster, &service, existing.as_ref())?;
     objects.apply_over(existing, name, life, manifest).await
 }
 
-/// Applications get their Secrets, and so can start, only once the cluster has all of its data.
-async fn publish_keys(objects: &Objects<'_>, keys: &Keys, world: &World) -> Result<()> {
+/// Applications get their Secrets, and the Service leads anywhere, only once the data is there.
+async fn admit_clients(objects: &Objects<'_>, keys: &Keys, world: &World) -> Result<()> {
+    let service = nodes::client_service(objects.cluster, world.owes_restore);
+    objects.apply::<Service>(&objects.cluster.name, Lifetime::Cluster, service).await?;
     keys.publish(objects, Role::Admin).await?;
     if world.is_filled() {
         keys.publish(objects, Role::ReadWrite).await?;
@@ -141,11 +146,29 @@ async fn schedule_backups(objects: &Objects<'_>, world: &World) -> Result<Option
     match (&cluster.spec.backup, objects.get::<CronJob>(&name).await?) {
         (Some(backup), existing) => {
             let manifest = jobs::backups(cluster, backup, !world.is_filled());
-            Ok(objects.apply_over(existing, &name, Lifetime::Cluster, manifest).await?.status)
+            let schedule = objects.apply_over(existing, &name, Lifetime::Cluster, manifest).await?;
+            check_running(objects, &schedule).await.map(|()| schedule.status)
         }
         (None, Some(schedule)) => objects.delete(&schedule).await.map(|()| None),
         (None, None) => Ok(None),
     }
+}
+
+/// A backup whose pod cannot start never fails, and holds up all later ones.
+async fn check_running(objects: &Objects<'_>, schedule: &CronJob) -> Result<()> {
+    let active = schedule.status.iter().flat_map(|status| status.active.iter().flatten());
+    for name in active.filter_map(|job| job.name.as_ref()) {
+        let status = objects.api::<Job>().get_opt(name).await?.and_then(|job| job.status);
+        let is_stuck = status.is_some_and(|status| {
+            let is_late = |start: Time| start.0 + BACKUP_STARTS_WITHIN < Timestamp::now();
+            status.active > status.ready && status.start_time.is_some_and(is_late)
+        });
+        ensure!(
+            !is_stuck,
+            "finds that the pod of the Job {name} does not start; mend that, and delete the Job"
+        );
+    }
+    Ok(())
 }
 
 /// Logs each condition that has changed, and makes an event of it.

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use k8s_openapi::api::core::v1::{
-    Affinity, LocalObjectReference, ResourceRequirements, Toleration, TopologySpreadConstraint,
+    Affinity, LocalObjectReference, PodSecurityContext, ResourceRequirements, Toleration,
+    TopologySpreadConstraint,
 };
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::{CustomResource, KubeSchema};
@@ -76,10 +77,13 @@ pub struct Spec {
     pub node_selector: BTreeMap<String, String>,
     #[serde(default)]
     pub tolerations: Vec<Toleration>,
+    /// Without a `podAntiAffinity`, pods are spread over hosts as far as there are several.
     pub affinity: Option<Affinity>,
-    /// By default, pods are spread over hosts and zones as far as there are several.
+    /// By default, pods are spread over zones as far as there are several.
     pub topology_spread_constraints: Option<Vec<TopologySpreadConstraint>>,
     pub priority_class_name: Option<String>,
+    /// In place of the usual one, which runs as user 65532.
+    pub pod_security_context: Option<PodSecurityContext>,
     #[serde(default)]
     pub pod_labels: BTreeMap<String, String>,
     #[serde(default)]

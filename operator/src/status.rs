@@ -67,7 +67,9 @@ fn condition(before: &Status, kind: &str, (is, reason, mut message): Verdict) ->
 fn ready(cluster: &Cluster, Report { world, step, .. }: &Report) -> Verdict {
     let (reason, message) = match (&world.identity, step) {
         (None, _) => ("Forming", "The cluster has yet to be formed.".into()),
-        (_, Step::Wait(wait @ (Wait::DataLost | Wait::Stranger(_)))) => waiting(cluster, wait),
+        (_, Step::Wait(wait @ (Wait::DataLost | Wait::Stranger(_)))) => {
+            waiting(cluster, world, wait)
+        }
         (Some(identity), _) if identity.awaits_restore => {
             ("Restoring", "The backup has yet to be loaded.".into())
         }
@@ -98,24 +100,24 @@ fn degraded(Report { world, troubles, backups, .. }: &Report) -> Verdict {
     }
 }
 
-fn progressing(cluster: &Cluster, Report { step, refusal, .. }: &Report) -> Verdict {
+fn progressing(cluster: &Cluster, Report { world, step, refusal, .. }: &Report) -> Verdict {
     let name = |pod| cluster.named(pod);
     let (reason, message) = match step {
         Step::Rest => return (Some(false), "Settled", "The cluster is as its spec says.".into()),
-        Step::Wait(wait) => waiting(cluster, wait),
+        Step::Wait(wait) => waiting(cluster, world, wait),
         Step::Resize(size) => ("Scaling", format!("Setting the number of pods to {size}.")),
-        Step::Init { .. } => ("Forming", "Forming the cluster.".into()),
+        Step::NoteRestore | Step::Init { .. } => ("Forming", "Forming the cluster.".into()),
         Step::Record(it) => ("Forming", format!("Recording the state of cluster {}.", it.cluster)),
-        Step::StartRestore => waiting(cluster, &Wait::Restore),
+        Step::StartRestore => waiting(cluster, world, &Wait::Restore),
         Step::SetReplicas(count) => ("Replicating", format!("Setting the copies to {count}.")),
         Step::SetState { pod, state: NodeState::Active, .. } => {
             ("Scaling", format!("Putting {} back to use.", name(pod)))
         }
         &Step::SetState { pod, state: NodeState::Draining, .. } => {
-            waiting(cluster, &Wait::Draining(pod))
+            waiting(cluster, world, &Wait::Draining(pod))
         }
         &(Step::SetState { pod, .. } | Step::Retire { pod, .. }) => {
-            waiting(cluster, &Wait::Removal(pod))
+            waiting(cluster, world, &Wait::Removal(pod))
         }
         Step::Discard(pod) => ("Scaling", format!("Deleting the emptied volume of {}.", name(pod))),
         Step::Restart(pod) => ("Upgrading", format!("Restarting {}.", name(pod))),
@@ -124,9 +126,10 @@ fn progressing(cluster: &Cluster, Report { step, refusal, .. }: &Report) -> Verd
     (Some(true), reason, message + &refusal.unwrap_or_default())
 }
 
-fn waiting(cluster: &Cluster, wait: &Wait) -> (&'static str, String) {
+fn waiting(cluster: &Cluster, world: &World, wait: &Wait) -> (&'static str, String) {
     let name = |pod| cluster.named(pod);
-    let (identity, job) = (cluster.named("identity"), cluster.named("restore"));
+    let identity = cluster.named("identity");
+    let job = world.identity.as_ref().map(|it| cluster.restore_job(it)).unwrap_or_default();
     match wait {
         Wait::Kubernetes => ("WaitingForPod", "Waiting for the StatefulSet's controller.".into()),
         Wait::Pod { pod, why } => ("WaitingForPod", format!("Waiting for {}: {why}.", name(pod))),
@@ -146,7 +149,9 @@ fn waiting(cluster: &Cluster, wait: &Wait) -> (&'static str, String) {
                 name(pod)
             ),
         ),
-        Wait::Restore => ("Restoring", format!("Waiting for the Job {job}.")),
+        Wait::Restore => {
+            ("Restoring", format!("Waiting for the Job {job}. Its pod says how it is doing."))
+        }
         Wait::RestoreFailed => {
             ("RestoreFailed", format!("Read the log of the Job {job}, and delete it to try again."))
         }

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -62,6 +63,34 @@ def test_scaling_ends_fully_replicated_whether_it_is_awaited_or_reversed(cluster
         assert_fully_replicated(cluster, 5)
     assert founders.items() <= cluster.pod_ids().items()
     cluster.troth("verify")
+
+
+def test_one_node_grows_to_three_and_shrinks_again(namespace):
+    cluster = namespace.install("cluster.nodes=1", "cluster.replicas=1")
+    cluster.settle(1)
+    with under_load(cluster):
+        cluster.change(nodes=3, replicas=3)
+        assert_fully_replicated(cluster, 3)
+        cluster.change(nodes=1, replicas=1)
+        cluster.settle(1)
+
+
+def test_a_volume_grows_once_its_class_allows_it(namespace):
+    cluster = namespace.install("cluster.nodes=1", "cluster.replicas=1")
+    cluster.settle(1)
+    claim = lambda: namespace.get("pvc", "data-demo-0")["spec"]  # noqa: E731
+
+    def allow_growth(is_allowed):
+        change = json.dumps({"allowVolumeExpansion": is_allowed})
+        namespace.kubectl("patch", "storageclass", claim()["storageClassName"], f"--patch={change}")
+
+    cluster.change(storage={"size": "20Gi"})
+    cluster.await_condition("Degraded", "cannot change the PersistentVolumeClaim data-demo-0")
+    allow_growth(True)
+    try:
+        until(lambda: claim()["resources"]["requests"]["storage"] == "20Gi", claim)
+    finally:
+        allow_growth(False)
 
 
 def test_an_operator_that_keeps_being_killed_carries_on(namespace):

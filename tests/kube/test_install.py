@@ -116,3 +116,8 @@ def test_monitoring_follows_the_kinds_that_exist(namespace):
     rules = yaml.safe_load((CHART / "alerts/rules.yaml").read_text())
     assert operated["PrometheusRule"]["spec"] == rules
     assert json.loads(plain["ConfigMap"]["data"]["troth.json"])["panels"]
+
+
+def test_a_tag_that_is_a_number_keeps_its_digits(namespace, tmp_path):
+    (tmp_path / "values.yaml").write_text("image: {tag: 20270104}")
+    assert "troth:20270104" in namespace.helm("template", CHART, "-f", tmp_path / "values.yaml")

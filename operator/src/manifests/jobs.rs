@@ -23,9 +23,11 @@ pub fn backups(cluster: &Cluster, backup: &Backup, is_suspended: bool) -> Value 
 
 pub fn restore(cluster: &Cluster, restore: &Restore) -> Value {
     let location = location(&restore.from);
+    // The Service leads nowhere until this is done.
+    let url = format!("--url=troths://{}", cluster.founders());
     let arguments = match &restore.name {
-        Some(name) => vec!["restore".into(), format!("{location}/{name}")],
-        None => vec!["restore".into(), "--latest".into(), location],
+        Some(name) => vec!["restore".into(), url, format!("{location}/{name}")],
+        None => vec!["restore".into(), url, "--latest".into(), location],
     };
     job(cluster, Role::Admin, &restore.from, &arguments)
 }

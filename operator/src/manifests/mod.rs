@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use troth_wire::DEFAULT_PORT;
 
 use crate::objects::OPERATOR;
+use crate::plan::Identity;
 use crate::spec::{Spec, TrothCluster};
 
 pub const CLUSTER_LABEL: &str = "troth.dev/cluster";
@@ -37,6 +38,11 @@ impl<'a> Cluster<'a> {
         format!("{}-{suffix}", self.name)
     }
 
+    /// A cluster that is formed anew must not take the Job of the last one for its own.
+    pub fn restore_job(&self, identity: &Identity) -> String {
+        self.named(format_args!("restore-{:.6}", identity.cluster))
+    }
+
     pub fn tls_secret(&self) -> String {
         self.spec.tls.secret_name.clone().unwrap_or_else(|| self.named("tls"))
     }
@@ -52,6 +58,11 @@ impl<'a> Cluster<'a> {
 
     pub fn address(&self, ordinal: u32) -> String {
         format!("{}.{}:{DEFAULT_PORT}", self.named(ordinal), self.node_domain())
+    }
+
+    pub fn founders(&self) -> String {
+        let ordinals = 0..self.spec.nodes.min(nodes::FOUNDERS);
+        Vec::from_iter(ordinals.map(|ordinal| self.address(ordinal))).join(",")
     }
 
     /// The number in a pod's name, or in its address.
@@ -86,6 +97,14 @@ impl<'a> Cluster<'a> {
             "readOnlyRootFilesystem": true,
             "capabilities": { "drop": ["ALL"] },
         });
+        let usual = json!({
+            "runAsNonRoot": true,
+            "runAsUser": USER,
+            "runAsGroup": USER,
+            "fsGroup": USER,
+            "fsGroupChangePolicy": "OnRootMismatch",
+            "seccompProfile": { "type": "RuntimeDefault" },
+        });
         let own = self.spec.pod_labels.iter().map(|(key, value)| (&**key, &**value));
         let labels = own.chain(self.labels()).chain([(COMPONENT_LABEL, component)]);
         json!({
@@ -97,14 +116,7 @@ impl<'a> Cluster<'a> {
                 "tolerations": self.spec.tolerations,
                 "automountServiceAccountToken": false,
                 "enableServiceLinks": false,
-                "securityContext": {
-                    "runAsNonRoot": true,
-                    "runAsUser": USER,
-                    "runAsGroup": USER,
-                    "fsGroup": USER,
-                    "fsGroupChangePolicy": "OnRootMismatch",
-                    "seccompProfile": { "type": "RuntimeDefault" },
-                },
+                "securityContext": self.spec.pod_security_context.as_ref().map_or(usual, |it| json!(it)),
             },
         })
     }

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use k8s_openapi::api::apps::v1::StatefulSet;
+use k8s_openapi::api::core::v1::Service;
 use serde_json::{Value, json};
 use troth_wire::DEFAULT_PORT;
 
@@ -14,8 +15,12 @@ const HTTP_PORT: u16 = 7655;
 const LEAST_MEMORY_LIMIT: u64 = 256 << 20;
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
-/// It has no `replicas`, which the plan sets, and replaces no pod by itself.
-pub fn stateful_set(cluster: &Cluster, existing: Option<&StatefulSet>) -> Result<Value> {
+/// It replaces no pod by itself, and once it exists, only the plan changes its size.
+pub fn stateful_set(
+    cluster: &Cluster,
+    service: &Service,
+    existing: Option<&StatefulSet>,
+) -> Result<Value> {
     // Its template for claims cannot change, so volumes are grown one by one.
     let first_size = existing.and_then(|set| {
         let claim = set.spec.as_ref()?.volume_claim_templates.as_ref()?.first()?;
@@ -23,7 +28,11 @@ pub fn stateful_set(cluster: &Cluster, existing: Option<&StatefulSet>) -> Result
     });
     let storage = &cluster.spec.storage;
     let size = first_size.map_or(&storage.size, |size| &size.0);
+    let pods = existing.and_then(|set| set.spec.as_ref()?.replicas);
+    let family = service.spec.as_ref().and_then(|spec| spec.ip_families.as_ref()?.first());
+    let any_address = if family.is_some_and(|it| it == "IPv6") { "[::]" } else { "0.0.0.0" };
     Ok(json!({ "spec": {
+        "replicas": pods.map_or(cluster.spec.nodes, i32::unsigned_abs),
         "serviceName": cluster.named("nodes"),
         "selector": { "matchLabels": cluster.node_labels() },
         "podManagementPolicy": "Parallel",
@@ -32,7 +41,7 @@ pub fn stateful_set(cluster: &Cluster, existing: Option<&StatefulSet>) -> Result
             "whenDeleted": cluster.spec.deletion_policy,
             "whenScaled": "Retain",
         },
-        "template": pod(cluster)?,
+        "template": pod(cluster, any_address)?,
         "volumeClaimTemplates": [{
             "metadata": { "name": "data" },
             "spec": {
@@ -44,7 +53,7 @@ pub fn stateful_set(cluster: &Cluster, existing: Option<&StatefulSet>) -> Result
     }}))
 }
 
-fn pod(cluster: &Cluster) -> Result<Value> {
+fn pod(cluster: &Cluster, any_address: &str) -> Result<Value> {
     let spec = cluster.spec;
     let resources = spec.resources.as_ref().map_or_else(
         || json!({ "requests": { "cpu": "100m", "memory": "1Gi" }, "limits": { "memory": "1Gi" } }),
@@ -56,7 +65,7 @@ fn pod(cluster: &Cluster) -> Result<Value> {
         "node",
         json!({
             "command": ["troth", "serve"],
-            "args": arguments(cluster, resources["limits"]["memory"].as_str())?,
+            "args": arguments(cluster, any_address, resources["limits"]["memory"].as_str())?,
             "env": [
                 field("POD", "metadata.name".to_owned()),
                 field("ZONE", format!("metadata.labels['{ZONE_LABEL}']")),
@@ -87,28 +96,44 @@ fn pod(cluster: &Cluster) -> Result<Value> {
         json!([secret("tls", cluster.tls_secret()), secret("tokens", cluster.named("tokens"))]);
     pod_spec["terminationGracePeriodSeconds"] = 60.into();
     pod_spec["priorityClassName"] = json!(spec.priority_class_name);
-    pod_spec["affinity"] = json!(spec.affinity);
-    pod_spec["topologySpreadConstraints"] = match &spec.topology_spread_constraints {
-        Some(own) => json!(own),
-        None => json!(["kubernetes.io/hostname", ZONE_LABEL].map(|key| json!({
-            "topologyKey": key,
-            "maxSkew": 1,
-            "whenUnsatisfiable": "ScheduleAnyway",
-            "labelSelector": { "matchLabels": cluster.node_labels() },
-        }))),
-    };
+    spread(cluster, pod_spec);
     Ok(pod)
 }
 
-fn arguments(cluster: &Cluster, memory_limit: Option<&str>) -> Result<Vec<String>> {
-    let founders = (0..cluster.spec.nodes.min(FOUNDERS)).map(|ordinal| cluster.address(ordinal));
+/// Hosts get no spread constraint: beside one for zones, it would ignore any host without a zone.
+fn spread(cluster: &Cluster, pod_spec: &mut Value) {
+    let nodes = json!({ "matchLabels": cluster.node_labels() });
+    pod_spec["affinity"] = json!(cluster.spec.affinity);
+    let apart = &mut pod_spec["affinity"]["podAntiAffinity"];
+    if apart.is_null() {
+        apart["preferredDuringSchedulingIgnoredDuringExecution"] = json!([{
+            "weight": 100,
+            "podAffinityTerm": { "topologyKey": "kubernetes.io/hostname", "labelSelector": nodes },
+        }]);
+    }
+    pod_spec["topologySpreadConstraints"] = match &cluster.spec.topology_spread_constraints {
+        Some(own) => json!(own),
+        None => json!([{
+            "topologyKey": ZONE_LABEL,
+            "maxSkew": 1,
+            "whenUnsatisfiable": "ScheduleAnyway",
+            "labelSelector": nodes,
+        }]),
+    };
+}
+
+fn arguments(
+    cluster: &Cluster,
+    any_address: &str,
+    memory_limit: Option<&str>,
+) -> Result<Vec<String>> {
     let mut arguments = vec![
         // A folder of its own, since a fresh file system has `lost+found` at its top.
         "--data=/data/troth".to_owned(),
-        format!("--listen=0.0.0.0:{DEFAULT_PORT}"),
-        format!("--http=0.0.0.0:{HTTP_PORT}"),
+        format!("--listen={any_address}:{DEFAULT_PORT}"),
+        format!("--http={any_address}:{HTTP_PORT}"),
         format!("--advertise=$(POD).{}:{DEFAULT_PORT}", cluster.node_domain()),
-        format!("--join={}", Vec::from_iter(founders).join(",")),
+        format!("--join={}", cluster.founders()),
         "--zone=$(ZONE)".to_owned(),
         "--certs=/tls".to_owned(),
         "--tokens=/tokens/tokens".to_owned(),
@@ -121,12 +146,11 @@ fn arguments(cluster: &Cluster, memory_limit: Option<&str>) -> Result<Vec<String
     Ok(arguments)
 }
 
-/// Leads clients to the nodes that are ready.
-pub fn client_service(cluster: &Cluster) -> Value {
-    json!({ "spec": {
-        "selector": cluster.node_labels(),
-        "ports": [{ "name": "troth", "port": DEFAULT_PORT }],
-    }})
+/// Leads clients to the nodes that are ready, or to none while a write would spoil a restore.
+pub fn client_service(cluster: &Cluster, is_closed: bool) -> Value {
+    let mut selector = cluster.node_labels();
+    selector["troth.dev/closed-for-restore"] = json!(is_closed.then_some("true"));
+    json!({ "spec": { "selector": selector, "ports": [{ "name": "troth", "port": DEFAULT_PORT }] }})
 }
 
 /// Names each node, ready or not, since they become ready by finding each other.

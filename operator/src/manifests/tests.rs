@@ -9,7 +9,12 @@ fn object(spec: Value) -> TrothCluster {
 }
 
 fn node_pod(spec: Value) -> Result<Value> {
-    let set = nodes::stateful_set(&Cluster::new(&object(spec), "troth:1"), None)?;
+    node_pod_on("IPv4", spec)
+}
+
+fn node_pod_on(family: &str, spec: Value) -> Result<Value> {
+    let service = serde_json::from_value(json!({ "spec": { "ipFamilies": [family] } }))?;
+    let set = nodes::stateful_set(&Cluster::new(&object(spec), "troth:1"), &service, None)?;
     Ok(set["spec"]["template"].clone())
 }
 
@@ -62,4 +67,21 @@ fn only_the_clusters_own_names_have_an_ordinal() {
     assert_eq!(cluster.ordinal(&cluster.address(12)), Some(12));
     assert_eq!(cluster.ordinal("demo-2-0"), None);
     assert_eq!(cluster.ordinal("db.example.com:7654"), None);
+}
+
+#[test]
+fn nodes_listen_in_the_family_of_their_service() {
+    assert!(has_argument(&node_pod_on("IPv4", json!({})).unwrap(), "--listen=0.0.0.0:7654"));
+    assert!(has_argument(&node_pod_on("IPv6", json!({})).unwrap(), "--listen=[::]:7654"));
+}
+
+#[test]
+fn nodes_keep_to_hosts_of_their_own_unless_the_spec_has_another_rule() {
+    let rule = |affinity| {
+        let pod = node_pod(json!({ "affinity": affinity })).unwrap();
+        pod["spec"]["affinity"]["podAntiAffinity"].to_string()
+    };
+    assert!(rule(json!(null)).contains("kubernetes.io/hostname"));
+    assert!(rule(json!({ "nodeAffinity": {} })).contains("kubernetes.io/hostname"));
+    assert_eq!(rule(json!({ "podAntiAffinity": {} })), "{}");
 }

@@ -9,7 +9,7 @@ pub(super) fn form(world: &World) -> Option<Step> {
     }
     if let Some((_, view)) = world.views().find(|(_, view)| !view.cluster.is_empty()) {
         let cluster = view.cluster.clone();
-        return Some(Step::Record(Identity { cluster, awaits_restore: world.wants_restore }));
+        return Some(Step::Record(Identity { cluster, awaits_restore: world.owes_restore }));
     }
     // Founders must share one list of each other, and an outdated pod may have another.
     if let Some(outdated) = world.pods.iter().find(|(_, pod)| !pod.is_current && pod.view.is_ok()) {
@@ -17,7 +17,9 @@ pub(super) fn form(world: &World) -> Option<Step> {
     }
     // A pod that has yet to answer may hold the cluster.
     let replicas = world.wanted_replicas.min(FOUNDERS);
-    silent_pod(world, 0..world.wanted_nodes).or(Some(Step::Init { replicas }))
+    // The note tells a new cluster, which is restored, from one that was found on the volumes.
+    let note = (world.wants_restore && !world.owes_restore).then_some(Step::NoteRestore);
+    silent_pod(world, 0..world.wanted_nodes).or(note).or(Some(Step::Init { replicas }))
 }
 
 pub(super) fn recognise(world: &World) -> Option<Step> {

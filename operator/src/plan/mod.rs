@@ -18,6 +18,7 @@ pub use self::world::{Identity, JobState, Phase, Pod, World};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step {
     Resize(u32),
+    NoteRestore,
     Init {
         replicas: u32,
     },
@@ -68,7 +69,7 @@ impl From<Wait> for Step {
     }
 }
 
-const RULES: [fn(&World) -> Option<Step>; 11] = [
+const RULES: [fn(&World) -> Option<Step>; 12] = [
     scaling::grow,
     upgrading::replace_broken,
     forming::form,
@@ -76,6 +77,7 @@ const RULES: [fn(&World) -> Option<Step>; 11] = [
     leaders,
     scaling::discard,
     scaling::reprieve,
+    scaling::replicate,
     forming::restore,
     scaling::shrink,
     upgrading::roll,
@@ -88,11 +90,8 @@ pub fn next_step(world: &World) -> Step {
 
 /// The later rules change the cluster, which they do only on the word of its leader.
 fn leaders(world: &World) -> Option<Step> {
-    let Some((_, view)) = world.leading_view() else {
-        return silent_pod(world, 0..world.size).or(Some(Wait::Leaders.into()));
-    };
-    let copies = world.wanted_replicas;
-    (view.replicas != copies).then_some(Step::SetReplicas(copies))
+    let wait = || silent_pod(world, 0..world.size).unwrap_or(Wait::Leaders.into());
+    world.leading_view().is_none().then(wait)
 }
 
 fn settle(world: &World) -> Option<Step> {

@@ -38,6 +38,12 @@ pub(super) fn reprieve(world: &World) -> Option<Step> {
     Some(Step::SetState { pod, node: node.id.clone(), state: NodeState::Active })
 }
 
+/// It comes after a reprieve, since the store counts only the nodes that are in use.
+pub(super) fn replicate(world: &World) -> Option<Step> {
+    let ((_, view), copies) = (world.leading_view()?, world.wanted_replicas);
+    (view.replicas != copies).then_some(Step::SetReplicas(copies))
+}
+
 pub(super) fn shrink(world: &World) -> Option<Step> {
     let (_, view) = world.leading_view()?;
     let mut surplus = world.members(view);

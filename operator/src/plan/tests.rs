@@ -121,7 +121,7 @@ impl Case {
 fn check(table: impl IntoIterator<Item = (&'static str, Case, Step)>) {
     for (name, Case { mut world, map }, expected) in table {
         for (&pod, Pod { view, .. }) in &mut world.pods {
-            if view.as_ref().is_ok_and(|view| view.cluster == map.cluster) {
+            if view.as_ref().is_ok_and(|view| view.cluster == map.cluster && view.node.is_empty()) {
                 *view = Ok(pb::Status { node: id(pod), ..map.clone() });
             }
         }
@@ -165,11 +165,15 @@ fn a_cluster_is_formed_once() {
 #[test]
 fn only_a_new_cluster_is_restored() {
     let asked = || settled(3).with(|world| world.wants_restore = true);
+    let noted = || asked().unrecorded().with(|world| world.owes_restore = true);
     let failed = || settled(3).restoring(Some(JobState::Failed));
     let done = || Step::Record(identity(false));
     check([
         ("it exists", asked(), Step::Rest),
-        ("it is new", asked().unrecorded(), Step::Record(identity(true))),
+        ("it is about to be formed", asked().unrecorded().emptied(0..3), Step::NoteRestore),
+        ("that is noted", noted().emptied(0..3), Step::Init { replicas: 3 }),
+        ("it is new", noted(), Step::Record(identity(true))),
+        ("it was found on the volumes", asked().unrecorded(), done()),
         ("no job", settled(3).restoring(None), Step::StartRestore),
         ("no leader", settled(3).restoring(None).shard(|s| s.leader = None), Wait::Leaders.into()),
         ("running", settled(3).restoring(Some(JobState::Running)), Wait::Restore.into()),
@@ -197,6 +201,7 @@ fn scaling_in_drains_first_and_can_be_reversed() {
         ("its pod is gone", gone().sized(4), Step::Discard(4)),
         ("gone, on whose word", gone().down(0), wait_for(0)),
         ("reversed early", draining().wanting(5), set(3, Active)),
+        ("and more copies", draining().wanting(5).with(|w| w.wanted_replicas = 5), set(3, Active)),
         ("reversed after the mark", draining().retired(4).wanting(5), set(4, Removing)),
         ("reversed late", gone().wanting(5), Step::Discard(4)),
         ("it never joined", settled(4).wanting(3).removed(3), Step::Resize(3)),
@@ -209,6 +214,10 @@ fn an_upgrade_takes_one_node_at_a_time() {
     let all = |size| settled(size).outdated(0..size);
     let begun = || settled(3).outdated([0, 1]);
     let starting = |pod: &mut Pod| pod.phase = Phase::Running;
+    let cut_off = |pod: &mut Pod| {
+        let view = pb::Status { cluster: "ours".into(), node: id(2), ..Default::default() };
+        (pod.phase, pod.view) = (Phase::Running, Ok(pb::Status { replicas: 3, ..view }));
+    };
     check([
         ("the last first", all(3), Step::Restart(2)),
         ("a stale revision", all(3).with(|w| w.is_set_behind = true), Wait::Kubernetes.into()),
@@ -217,7 +226,10 @@ fn an_upgrade_takes_one_node_at_a_time() {
         ("it is not in the Service", begun().pod(2, starting), Wait::Spare(1).into()),
         ("it is behind", begun().shard(|s| s.behind = vec![id(2)]), Wait::Spare(1).into()),
         ("it is back", begun(), Step::Restart(1)),
-        ("another is frozen", all(3).silent(1, Phase::Running), wait_for(1)),
+        ("one is frozen", all(3).silent(1, Phase::Running), Step::Restart(1)),
+        ("two are", all(3).silent(1, Phase::Running).silent(2, Phase::Running), wait_for(1)),
+        ("one is cut off", settled(3).outdated([2]).pod(2, cut_off), Step::Restart(2)),
+        ("none can run", begun().down(0).down(1).down(2), Step::Restart(1)),
         ("one that holds nothing is down", settled(5).outdated(0..4).down(4), wait_for(4)),
         ("a bad image", begun().down(2), wait_for(2)),
         ("and another crashes", begun().down(2).down(1), wait_for(1)),

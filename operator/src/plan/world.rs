@@ -13,6 +13,8 @@ pub struct World {
     pub wanted_nodes: u32,
     pub wanted_replicas: u32,
     pub wants_restore: bool,
+    /// Whether it is on record that a backup is yet to be loaded.
+    pub owes_restore: bool,
     pub identity: Option<Identity>,
     /// The StatefulSet's number of pods.
     pub size: u32,
@@ -101,13 +103,15 @@ impl World {
         members
     }
 
-    /// Whether every member that answers agrees that the cluster can do without the node `id`.
+    /// Whether the leader, and every other member that answers, can do without the node `id`.
     pub fn can_spare(&self, id: &str) -> bool {
         let agrees = |view: &pb::Status| match view.replicas < FEWEST_FOR_A_SPARE {
             true => view.problems().is_empty(),
             false => view.can_spare(id),
         };
-        self.leading_view().is_some() && self.members_views().all(|(_, view)| agrees(view))
+        let mut others = self.members_views().filter(|(_, view)| view.node != id);
+        self.leading_view().is_some_and(|(_, view)| agrees(view))
+            && others.all(|(_, it)| agrees(it))
     }
 
     pub fn can_spare_any(&self) -> bool {
@@ -120,7 +124,7 @@ impl World {
     /// Why the pod `ordinal` does not answer, if it does not.
     pub fn silence(&self, ordinal: u32) -> Option<&str> {
         match self.pods.get(&ordinal) {
-            None => Some("it has yet to be made"),
+            None => Some("it has yet to be made; the StatefulSet's events tell of any refusal"),
             Some(pod) => pod.view.as_ref().err().map(String::as_str),
         }
     }

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use anyhow::{Result, bail};
 
-use super::{Location, manifest, part};
+use super::{Backup, Location, manifest, part};
 
 /// In a backup's name, a digit stands for each zero.
 const NAME_PATTERN: &str = "00000000T000000Z";
@@ -30,10 +30,17 @@ impl Series {
     }
 
     /// Deletes all that is older than the latest `keep` backups, and returns the backups among it.
+    /// Only those of the latest one's cluster count, or a cluster that starts again empty would push
+    /// out the last copies of its data.
     pub async fn prune(&self, keep: NonZeroUsize) -> Result<Vec<Location>> {
+        let cluster_of = async |place: &_| Backup::open(place).await.map(|it| it.manifest.cluster);
+        let own = cluster_of(&self.latest().await?).await?;
         let (mut kept, mut deleted) = (0, Vec::new());
         for place in self.latest_first().await? {
             let is_finished = is_finished(&place).await?;
+            if is_finished && !cluster_of(&place).await.is_ok_and(|cluster| cluster == own) {
+                continue;
+            }
             if kept < keep.get() {
                 kept += usize::from(is_finished);
                 continue;

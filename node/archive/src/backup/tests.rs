@@ -140,11 +140,12 @@ async fn a_series_keeps_its_latest_whole_backups_and_whatever_is_not_its_own() {
     assert!(series.latest().await.unwrap_err().to_string().contains("no whole backup"));
     let place = |second| series.place_at(std::time::UNIX_EPOCH + Duration::from_secs(second));
     let other = Location::Folder(folder.path().join("0-by-hand"));
-    let whole = [place(1), place(3), place(4), place(5), other];
+    let whole = [place(1), place(3), place(4), place(5), other, place(0)];
     for location in whole.iter().chain(&[place(2), place(6)]) {
         let path = location.to_string();
         fs::create_dir(&path).unwrap();
-        let backup = unpublished(path.as_ref(), ID, &[(b"a", b"1")]).await;
+        let mut backup = unpublished(path.as_ref(), ID, &[(b"a", b"1")]).await;
+        backup.manifest.cluster = if *location == place(0) { "lost" } else { "ours" }.into();
         if whole.contains(location) {
             backup.publish().await.unwrap();
         }
@@ -153,8 +154,8 @@ async fn a_series_keeps_its_latest_whole_backups_and_whatever_is_not_its_own() {
 
     assert_eq!(series.latest().await.unwrap(), place(5));
     assert_eq!(series.prune(2.try_into().unwrap()).await.unwrap(), [place(3), place(1)]);
-    let kept = (3..=6).map(|second| format!("19700101T00000{second}Z"));
-    assert_eq!(names(&folder)[1..], kept.collect::<Vec<_>>());
+    let kept = [0, 3, 4, 5, 6].map(|second| format!("19700101T00000{second}Z"));
+    assert_eq!(names(&folder)[1..], kept);
     assert_eq!(fs::read_dir(place(3).to_string()).unwrap().count(), 1);
     for location in &whole[2..] {
         Backup::open(location).await.unwrap().verify(&()).await.unwrap();
