@@ -7,9 +7,10 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use troth_client::{Client, KeyRange, Options, Scan, limits};
+use troth_load::Measured;
 use troth_testbed::peak_memory_bytes;
 
-use crate::{mib, peak_node_mib, percentiles, scaled, three_nodes};
+use crate::{mib, peak_node_mib, scaled, three_nodes};
 
 /// With its key, 1 KiB.
 const VALUE_BYTES: usize = 1_024 - 16;
@@ -44,7 +45,7 @@ pub async fn run(troth: &Path, scale: f64) -> Result<()> {
         }
         Ok(latencies)
     };
-    let ((written, committed), mut latencies) = tokio::try_join!(large, small)?;
+    let ((written, committed), latencies) = tokio::try_join!(large, small)?;
 
     ensure!(count(&client, KeyRange::prefix("a/big/")).await? == rows, "rows are missing");
     println!(
@@ -54,12 +55,9 @@ pub async fn run(troth: &Path, scale: f64) -> Result<()> {
         peak_node_mib(&cluster)?,
         mib(peak_memory_bytes(std::process::id())?),
     );
-    let beside = percentiles(&mut latencies);
-    println!(
-        "  beside it, {} small ones: {beside}, longest {:.2?}",
-        latencies.len(),
-        latencies.last().context("none ran")?
-    );
+    let longest = *latencies.iter().max().context("none ran")?;
+    let beside = Measured::of(latencies, written + committed);
+    println!("  small ones beside it: {beside}, longest {longest:.2?}");
     Ok(())
 }
 

@@ -1,34 +1,48 @@
 //! Measures Troth, mostly on three local nodes with fsync on. Each benchmark checks its own results.
 
+mod compare;
+mod cost;
+mod failover;
+mod growth;
 mod idle;
 mod large;
 mod load;
 mod overwrite;
 mod snapshot;
-mod transfers;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::{Parser, ValueEnum};
+use itertools::Itertools;
 use troth_testbed::Cluster;
 
 #[derive(Parser)]
 struct Args {
-    benchmark: Benchmark,
+    /// What to run [default: each in turn]
+    benchmarks: Vec<Benchmark>,
     /// The `troth` program to measure
     #[arg(long)]
     troth: PathBuf,
     /// Multiplies every size and duration
     #[arg(long, default_value_t = 1.0)]
     scale: f64,
+    #[command(flatten)]
+    compare: compare::Options,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Benchmark {
-    All,
-    /// Cross-shard transfers from 64 clients, and from one
-    Transfers,
+    /// Six workloads beside PostgreSQL and etcd, from Rust and from Python
+    Compare,
+    /// Embedded commits beside sqlite3, from Python
+    Embedded,
+    /// The pause after a leader is killed
+    Failover,
+    /// Elections in ten minutes of full load
+    Endure,
+    /// A million keys against ten million
+    Growth,
     /// One transaction of 1 GiB, beside small ones
     Large,
     /// Ten million keys: loading, restarting and deleting
@@ -41,34 +55,37 @@ enum Benchmark {
     Idle,
 }
 
-#[tokio::main]
+/// One thread drives the load, which leaves the most of a small machine to the stores.
+#[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let Args { benchmark, troth, scale } = Args::parse();
-    let wants = |one| benchmark == one || benchmark == Benchmark::All;
-    if wants(Benchmark::Transfers) {
-        transfers::run(&troth, scale).await?;
-    }
-    if wants(Benchmark::Large) {
-        large::run(&troth, scale).await?;
-    }
-    if wants(Benchmark::Load) {
-        load::run(&troth, scale).await?;
-    }
-    if wants(Benchmark::Snapshot) {
-        snapshot::run(&troth, scale).await?;
-    }
-    if wants(Benchmark::Overwrite) {
-        overwrite::run(scale)?;
-    }
-    if wants(Benchmark::Idle) {
-        idle::run(&troth, scale).await?;
+    let Args { benchmarks, troth, scale, compare } = Args::parse();
+    let is_wanted = |one: &&Benchmark| benchmarks.is_empty() || benchmarks.contains(one);
+    for benchmark in Benchmark::value_variants().iter().filter(is_wanted) {
+        match benchmark {
+            Benchmark::Compare => compare::run(&troth, scale, &compare).await?,
+            Benchmark::Embedded => {
+                let seconds = (3.0 * scale).to_string();
+                print!("{}", compare::python(&compare.python, "embedded", &seconds)?);
+            }
+            Benchmark::Failover => failover::kill_leaders(&troth, scale).await?,
+            Benchmark::Endure => failover::endure(&troth, scale).await?,
+            Benchmark::Growth => growth::run(&troth, scale).await?,
+            Benchmark::Large => large::run(&troth, scale).await?,
+            Benchmark::Load => load::run(&troth, scale).await?,
+            Benchmark::Snapshot => snapshot::run(&troth, scale).await?,
+            Benchmark::Overwrite => overwrite::run(scale)?,
+            Benchmark::Idle => idle::run(&troth, scale).await?,
+        }
     }
     Ok(())
 }
 
-/// Three nodes, and three shards that hold the keys under `a`, `b` and `c`.
+/// Three nodes, and three shards that hold the keys under `a`, `b` and `c`, and do not split.
 async fn three_nodes(troth: &Path) -> Result<Cluster> {
-    Cluster::start(troth, 3, &["b", "c"]).await
+    let cluster = Cluster::new(troth, 3)?;
+    cluster.nodes().iter().for_each(|node| node.set_flags(&["--split-size=0", "--split-load=0"]));
+    cluster.restart_all().await?;
+    cluster.init(&["b", "c"]).await.map(|()| cluster)
 }
 
 /// Spreads consecutive numbers over the shards.
@@ -90,11 +107,12 @@ fn peak_node_mib(cluster: &Cluster) -> Result<u64> {
     peaks.collect::<Result<Vec<_>>>()?.into_iter().max().map(mib).context("there are no nodes")
 }
 
-/// The median and the 99th percentile of some latencies.
-fn percentiles(latencies: &mut [std::time::Duration]) -> String {
-    latencies.sort();
-    let at = |percent: usize| {
-        latencies.get(latencies.len() * percent / 100).copied().unwrap_or_default()
-    };
-    format!("median {:.2?}, p99 {:.2?}", at(50), at(99))
+/// NaN if there are no `figures`.
+fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
+    let figures = figures.into_iter().sorted_by(f64::total_cmp).collect_vec();
+    figures.get(figures.len() / 2).copied().unwrap_or(f64::NAN)
+}
+
+fn name_of(choice: impl ValueEnum) -> String {
+    choice.to_possible_value().expect("none is hidden").get_name().to_owned()
 }

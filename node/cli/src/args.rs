@@ -10,6 +10,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use troth_client::{Client, Config};
 
+use crate::bench::Bench;
 use crate::certs::Certs;
 use crate::serve::Serve;
 use crate::{archive, topology};
@@ -56,6 +57,8 @@ pub enum Command {
     Replicas(topology::Replicas),
     /// Compare the replicas of every shard, by checksum at one timestamp
     Verify(Cluster),
+    /// Put the cluster under load, and say how fast it is
+    Bench(Bench),
     /// Make a certificate authority, a certificate for the nodes, and tokens
     Certs(Certs),
     /// Write one snapshot of the cluster to a folder or to S3

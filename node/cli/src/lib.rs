@@ -2,6 +2,7 @@
 
 mod archive;
 mod args;
+mod bench;
 mod certs;
 mod dev;
 mod keys;
@@ -17,6 +18,7 @@ use std::io::{self, ErrorKind};
 
 use anyhow::Result;
 use clap::Parser;
+use tokio::runtime::{Builder, Runtime};
 
 use self::args::{Cli, Command};
 
@@ -30,7 +32,7 @@ pub fn run(args: Vec<OsString>, relaunch: Vec<OsString>) -> u8 {
             return usage.exit_code() as u8;
         }
     };
-    let runtime = tokio::runtime::Runtime::new().map_err(anyhow::Error::from);
+    let runtime = runtime_for(&command).map_err(anyhow::Error::from);
     let result = runtime.and_then(|runtime| {
         let result = runtime.block_on(execute(command, &relaunch));
         runtime.shutdown_background();
@@ -53,6 +55,16 @@ pub fn run(args: Vec<OsString>, relaunch: Vec<OsString>) -> u8 {
     }
 }
 
+fn runtime_for(command: &Command) -> io::Result<Runtime> {
+    match command {
+        Command::Serve(serve) if serve.threads() > 1 => {
+            Builder::new_multi_thread().worker_threads(serve.threads()).enable_all().build()
+        }
+        Command::Serve(_) | Command::Bench(_) => Builder::new_current_thread().enable_all().build(),
+        _ => Runtime::new(),
+    }
+}
+
 async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
     match command {
         Command::Dev(args) => dev::run(args, relaunch).await,
@@ -69,6 +81,7 @@ async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
         Command::Shard(command) => topology::shard(command).await,
         Command::Replicas(args) => topology::replicas(args).await,
         Command::Verify(cluster) => verify::run(cluster).await,
+        Command::Bench(args) => bench::run(args).await,
         Command::Certs(args) => certs::run(args),
         Command::Backup(args) => archive::backup(args).await,
         Command::Restore(args) => archive::restore(args).await,

@@ -44,6 +44,12 @@ pub struct Serve {
     /// The memory that caches and queues are sized for [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = memory)]
     memory: Option<usize>,
+    /// Threads for requests and replication; the disk has others [default: half the cores]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    threads: Option<u16>,
+    /// Ask a majority for every read, so that none depends on the rate of any clock
+    #[arg(long)]
+    no_leases: bool,
     /// Stop when standard input closes, as it does when the parent process dies
     #[arg(long, hide = true)]
     until_stdin_closes: bool,
@@ -82,6 +88,14 @@ enum LogFormat {
     Json,
 }
 
+impl Serve {
+    /// The other cores are for the kernel's network and disk, and for checkpoints.
+    pub fn threads(&self) -> usize {
+        let half = || std::thread::available_parallelism().map_or(1, |cores| cores.get() / 2);
+        self.threads.map_or_else(half, usize::from)
+    }
+}
+
 pub async fn run(args: Serve) -> Result<()> {
     start_logging(args.log_format);
     let (stop, usual) = (stop_signal()?, Policy::default());
@@ -101,6 +115,7 @@ pub async fn run(args: Serve) -> Result<()> {
             split_bytes: args.split_size.or(usual.split_bytes).filter(|&bytes| bytes > 0),
             split_load: args.split_load.or(usual.split_load).filter(|&rate| rate > 0),
             slow_transaction: args.slow_transaction.unwrap_or(usual.slow_transaction),
+            leases: !args.no_leases,
         },
     });
     let stdin_closed = async {

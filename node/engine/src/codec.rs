@@ -21,11 +21,20 @@ pub const FILE_HEADER_BYTES: usize = 12;
 pub struct Undecodable;
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_stdvec(value).expect("every type that Troth encodes has a known length")
+    // Most records fit, and growing a vector from nothing costs more than encoding them.
+    postcard::to_extend(value, Vec::with_capacity(256))
+        .expect("every type that Troth encodes has a known length")
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> std::result::Result<T, Undecodable> {
     postcard::from_bytes(bytes).map_err(|_| Undecodable)
+}
+
+/// Decodes the first of several values, and leaves the rest in `bytes`.
+pub fn decode_next<T: DeserializeOwned>(bytes: &mut &[u8]) -> std::result::Result<T, Undecodable> {
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(|_| Undecodable)?;
+    *bytes = rest;
+    Ok(value)
 }
 
 /// Eight bytes that name the kind of file, then the format version.

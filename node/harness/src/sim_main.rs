@@ -7,6 +7,9 @@ use tracing_subscriber::EnvFilter;
 use troth_harness::sim::{self, Summary};
 use troth_server::Bug;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs simulated clusters under faults. `TROTH_LOG=info` shows what happens in them.
 #[derive(Parser)]
 struct Args {

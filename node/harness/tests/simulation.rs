@@ -65,3 +65,8 @@ fn forgetting_an_outcome_too_soon_is_caught() {
 fn aborting_without_barring_a_late_prepare_is_caught() {
     assert_caught(Bug::AbortWithoutBar);
 }
+
+#[test]
+fn a_lease_that_outlasts_its_promises_is_caught() {
+    assert_caught(Bug::LeaseOutlastsPromise);
+}

@@ -70,6 +70,8 @@ pub struct Policy {
     pub split_load: Option<u32>,
     /// A transaction that takes this long is logged.
     pub slow_transaction: Duration,
+    /// Whether a leader may read and issue timestamps on a lease, without asking a majority.
+    pub leases: bool,
 }
 
 impl Default for Policy {
@@ -79,6 +81,7 @@ impl Default for Policy {
             split_bytes: Some(512 << 20),
             split_load: Some(2_500),
             slow_transaction: Duration::from_secs(1),
+            leases: true,
         }
     }
 }

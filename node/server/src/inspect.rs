@@ -3,6 +3,7 @@
 use troth_engine::shard::Budget;
 use troth_engine::{Direction, GroupId, Key};
 
+use crate::replica::Replica;
 use crate::{Node, NodeError};
 
 #[derive(Debug, PartialEq, Eq)]
@@ -14,6 +15,11 @@ pub struct Contents {
 }
 
 impl Node {
+    pub fn leads_last_shard(&self) -> bool {
+        let is_last = |replica: &Replica| replica.core.lock().shard.state().span.end.is_none();
+        self.shards().any(|replica| is_last(&replica) && replica.term().is_ok())
+    }
+
     pub fn name(&self) -> String {
         self.id().to_string()
     }

@@ -10,6 +10,7 @@ pub enum Bug {
     SnapshotPassesCommit,
     ForgetOutcomeEarly,
     AbortWithoutBar,
+    LeaseOutlastsPromise,
 }
 
 #[cfg(not(feature = "simulation"))]
@@ -26,13 +27,14 @@ thread_local! {
 
 #[cfg(feature = "simulation")]
 impl Bug {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::AcknowledgeBeforeSync,
         Self::CommitUnderAnyLeader,
         Self::ReleaseReadLocksEarly,
         Self::SnapshotPassesCommit,
         Self::ForgetOutcomeEarly,
         Self::AbortWithoutBar,
+        Self::LeaseOutlastsPromise,
     ];
 
     /// Gives `bug`, or none, to all the nodes that run on this thread.

@@ -1,13 +1,15 @@
 //! The four ways in which a node touches the world: disk, network, time and randomness.
 //!
 //! Monotonic time is tokio's clock, which a runtime can pause and advance, and which openraft
-//! uses too. Only the wall clock is passed in, and nothing but a label depends on it.
+//! uses too. Two more are passed in: a steady clock for leases, and the wall clock, on which nothing
+//! but a label depends.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
 use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 use troth_engine::disk::Disk;
@@ -18,11 +20,15 @@ use crate::{NodeError, PeerRequest, PeerResponse};
 /// Opens links from one node to another.
 pub type PeerDialer = dyn Dialer<PeerRequest, PeerResponse>;
 
+/// The time since some moment. Unlike tokio's, it goes on while the machine is suspended.
+pub type SteadyClock = Arc<dyn Fn() -> Duration + Send + Sync>;
+
 #[derive(Clone)]
 pub struct Seams {
     pub disk: Arc<dyn Disk>,
     pub disk_worker: DiskWorker,
     pub network: Arc<PeerDialer>,
+    pub steady_clock: SteadyClock,
     pub wall_clock: Arc<dyn Fn() -> SystemTime + Send + Sync>,
     pub random: Random,
 }
@@ -37,10 +43,20 @@ impl Seams {
             disk: Arc::new(disk),
             disk_worker: DiskWorker::Threads,
             network,
+            steady_clock: Arc::new(time_since_boot),
             wall_clock: Arc::new(SystemTime::now),
             random: Random::seeded(seed),
         })
     }
+}
+
+fn time_since_boot() -> Duration {
+    #[cfg(target_os = "linux")]
+    let now = clock_gettime(ClockId::Boottime);
+    // On macOS, this is the one that counts sleep.
+    #[cfg(not(target_os = "linux"))]
+    let now = clock_gettime(ClockId::Monotonic);
+    now.try_into().expect("the time since boot is not negative")
 }
 
 /// Where work that waits for the disk is done.

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::future::try_join_all;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 use troth_engine::shard::{Decider, Standing};
@@ -113,7 +113,7 @@ pub(crate) async fn conclude(
         drain(node, txn, span, patience).await;
         Ok(())
     });
-    try_join_all(concluding).await.map(drop)
+    join_all(concluding).await.into_iter().collect()
 }
 
 /// Drives a committed large transaction to its end. If this gives up, the janitor takes over.

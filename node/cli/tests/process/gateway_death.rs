@@ -27,7 +27,7 @@ async fn participants_settle(step: &str, commits: bool) {
     wait_for_no_locks(&witness).await;
     assert_eq!(is_written(&witness).await, commits);
     match outcome {
-        Ok(()) => assert_eq!(step, "one-decided", "acknowledged before it was decided"),
+        Ok(()) => panic!("acknowledged by a gateway that died at {step}"),
         Err(unknown) => {
             assert_eq!(unknown.code, Code::CommitUnknown, "{unknown}");
             assert_eq!(witness.resolve(&unknown).await.unwrap(), commits);

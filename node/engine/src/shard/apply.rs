@@ -64,6 +64,23 @@ impl Shard {
         Ok(Effect::Txn(txn, self.standing(txn)?))
     }
 
+    /// Makes versions of the writes of a prepared transaction that is known to commit `at`, before
+    /// the log says so. It stays prepared, with nothing left to write, and no later write to its
+    /// keys may be logged before its decision. Returns false, and does nothing, unless all that
+    /// it wrote is single keys.
+    pub fn commit_ahead(&mut self, txn: TxnId, at: Timestamp) -> bool {
+        let writes = self.state.prepared.get_mut(&txn).map(|prepared| &mut prepared.work.writes);
+        let Some(writes) = writes.filter(|it| !it.staged && it.deleted_ranges.is_empty()) else {
+            return false;
+        };
+        for (key, mut chain) in std::mem::take(&mut writes.points) {
+            if let Some((_, value)) = chain.pop() {
+                self.active.add_version(key, at, value);
+            }
+        }
+        true
+    }
+
     fn commit(&mut self, txn: TxnId, at: Timestamp, mut work: Work) -> Result<()> {
         self.state.staging.remove(&txn);
         self.active.add_outcome(txn, Standing::Committed { at, sum: work.sum });

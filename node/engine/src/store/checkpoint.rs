@@ -26,6 +26,8 @@ struct View {
     history: Table,
     garbage: Table,
     outcomes: Table,
+    /// The last transaction in that.
+    last_outcome: Option<TxnId>,
     /// Each with the last transaction in it.
     inherited: Vec<(Table, TxnId)>,
     staged: BTreeMap<TxnId, Table>,
@@ -46,13 +48,16 @@ impl Checkpoint {
             let inherited =
                 inherited.map(|&(table, last)| Ok((open_in(Kind::Outcomes, table)?, last)));
             let staged = header.staged.iter().map(|&id| Ok((id, open(Kind::Staged(id))?)));
+            let outcomes = open_in(Kind::Outcomes, header.outcomes)?;
+            let last_outcome = outcomes.last()?.and_then(|(txn, _)| TxnId::from_bytes(txn.value()));
             Ok(Self(Arc::new(View {
                 path: store.path.clone(),
                 group,
                 newest: open(Kind::Newest)?,
                 history: open(Kind::History)?,
                 garbage: open(Kind::Garbage)?,
-                outcomes: open_in(Kind::Outcomes, header.outcomes)?,
+                outcomes,
+                last_outcome,
                 inherited: inherited.collect::<Attempt<_>>()?,
                 staged: staged.collect::<Attempt<_>>()?,
                 header,
@@ -94,8 +99,8 @@ impl Checkpoint {
     }
 
     /// The last transaction in the table that new outcomes go to.
-    pub(super) fn last_outcome(&self) -> Attempt<Option<TxnId>> {
-        Ok(self.0.outcomes.last()?.and_then(|(txn, _)| TxnId::from_bytes(txn.value())))
+    pub(super) fn last_outcome(&self) -> Option<TxnId> {
+        self.0.last_outcome
     }
 
     pub(super) fn attempt<T>(&self, attempt: impl FnOnce() -> Attempt<T>) -> Result<T> {
@@ -140,8 +145,9 @@ impl Checkpoint {
 
     pub(crate) fn outcome(&self, txn: TxnId) -> Result<Option<Standing>> {
         let inherited = self.0.inherited.iter().filter(|(_, last)| txn <= *last);
+        let own = (Some(txn) <= self.0.last_outcome).then_some(&self.0.outcomes);
         self.attempt(|| {
-            for table in inherited.map(|(table, _)| table).chain([&self.0.outcomes]) {
+            for table in inherited.map(|(table, _)| table).chain(own) {
                 if let Some(row) = table.get(txn.as_bytes())? {
                     return decode(row.value()).map(Some);
                 }

@@ -29,7 +29,7 @@ impl Store {
         self.has_backlog.fetch_or(membership.is_none(), Relaxed);
         self.commit(|txn| {
             let mut old = whole.header().clone();
-            old.inherited.extend(whole.last_outcome()?.map(|last| (old.outcomes, last)));
+            old.inherited.extend(whole.last_outcome().map(|last| (old.outcomes, last)));
             let (left, right) = old.state.span.halves(&split.at);
 
             let mut left = self.half(&old, left, split.bytes_before);

@@ -1,12 +1,13 @@
 //! Writing a checkpoint.
 
 use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::sync::atomic::Ordering::Relaxed;
 
 use itertools::Itertools;
-use redb::WriteTransaction;
+use redb::{Table, WriteTransaction};
 
-use super::tables::{Header, Kind, Tables, garbage_key, numbered, row_bytes, version_head};
+use super::tables::{Header, Kind, Raw, Tables, garbage_key, numbered, row_bytes, version_head};
 use super::{Attempt, Checkpoint, Store, purge};
 use crate::shard::Frozen;
 use crate::{Result, Timestamp, Value, codec};
@@ -44,9 +45,7 @@ fn write_shard(txn: &WriteTransaction, shard: &Frozen) -> Attempt<bool> {
         write_chain(&mut tables, key, chain, &mut header)?;
     }
     let mut outcomes = Kind::Outcomes.open(txn, header.outcomes)?;
-    for (id, outcome) in &memtable.outcomes {
-        outcomes.insert(id.as_bytes(), &*codec::encode(outcome))?;
-    }
+    write_outcomes(&mut outcomes, shard)?;
     write_staged(txn, shard, &mut header)?;
     let rows = PURGED_ROWS + memtable.outcomes.len();
     let has_backlog = purge::purge_outcomes(&mut outcomes, &mut header, rows)?
@@ -93,6 +92,19 @@ fn write_chain(
         garbage.insert(&*garbage_key(*last_at, key), &[1][..])?;
     }
     Ok(())
+}
+
+/// Nearly all are later than any in the table, and appending those is three times as fast.
+fn write_outcomes(table: &mut Table<Raw, Raw>, shard: &Frozen) -> Attempt<()> {
+    let mut outcomes = shard.memtable.outcomes.iter().peekable();
+    while let Some((id, it)) = outcomes.next_if(|(id, _)| Some(**id) <= shard.base.last_outcome()) {
+        table.insert(id.as_bytes(), &*codec::encode(it))?;
+    }
+    let mut end = table.upper_bound_mut(Bound::<&[u8]>::Unbounded)?;
+    for (id, outcome) in outcomes {
+        end.insert_before(id.as_bytes(), &*codec::encode(outcome))?;
+    }
+    Ok(end.close()?)
 }
 
 fn write_staged(txn: &WriteTransaction, shard: &Frozen, header: &mut Header) -> Attempt<()> {

@@ -22,6 +22,8 @@ pub enum Fault {
     DiskFailure,
     Pause,
     Isolate,
+    /// Whichever node leads the last shard, until the others have long replaced it.
+    IsolateLeader,
     /// Some directions between some places.
     Partition,
     ResetConnections,
@@ -32,13 +34,14 @@ pub enum Fault {
     Topology(Change),
 }
 
-const COMMON: [Fault; 10] = [
+const COMMON: [Fault; 11] = [
     Fault::Kill,
     Fault::PowerLoss,
     Fault::KillAll,
     Fault::DiskFailure,
     Fault::Pause,
     Fault::Isolate,
+    Fault::IsolateLeader,
     Fault::Partition,
     Fault::ResetConnections,
     Fault::BadWeather,
@@ -66,11 +69,12 @@ impl World {
     }
 
     pub fn inject(&mut self, fault: Fault) {
-        let victim = self.random.usize(..self.hosts.len());
+        let leader = (fault == Fault::IsolateLeader).then(|| self.last_leader()).flatten();
+        let victim = leader.unwrap_or(self.random.usize(..self.hosts.len()));
         let places = (0..self.hosts.len()).chain([CLIENTS]).collect_vec();
         let around_victim = places.iter().flat_map(|&other| [(victim, other), (other, victim)]);
         let longest_ms = [200, 1_500, 6_000][self.random.usize(..3)];
-        let lasts_ms = self.random.u64(..longest_ms);
+        let lasts_ms = leader.map_or(self.random.u64(..longest_ms), |_| 3_000);
         tracing::warn!(at_ms = self.now_ms, ?fault, victim, lasts_ms, "fault");
         match fault {
             Fault::Kill => self.crash(victim, lasts_ms),
@@ -89,7 +93,7 @@ impl World {
                 self.hosts[victim].is_paused = true;
                 self.repair_in(lasts_ms, Repair::Resume(victim));
             }
-            Fault::Isolate => {
+            Fault::Isolate | Fault::IsolateLeader => {
                 let from_nodes = around_victim.filter(|&(a, b)| a != CLIENTS && b != CLIENTS);
                 self.block(from_nodes.collect(), lasts_ms);
             }
@@ -110,6 +114,12 @@ impl World {
             Fault::LongSuspension => self.suspend(LONG_SUSPENSION_MS),
             Fault::Topology(change) => self.change(change, victim, lasts_ms),
         }
+    }
+
+    fn last_leader(&self) -> Option<Place> {
+        self.hosts.iter().position(|host| {
+            host.with_node(|node| node.is_some_and(|node| node.leads_last_shard()))
+        })
     }
 
     pub fn crash(&mut self, place: Place, down_ms: u64) {

@@ -7,11 +7,15 @@ use std::time::{Duration, SystemTime};
 use fastrand::Rng;
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 use troth_engine::disk::MemoryDisk;
 use troth_server::seams::{DiskWorker, Random, Seams};
 use troth_server::{Config, Node, NodeError};
 
 use super::network::{Network, Place};
+
+/// Either way. Two clocks may then differ by nearly as much as leases allow for.
+const CLOCK_DRIFT: f64 = 0.05;
 
 /// A runtime whose clock moves only when it is stepped.
 pub struct Clockwork(pub Runtime);
@@ -111,12 +115,16 @@ impl Host {
 
     pub fn boot(&mut self, join: Vec<String>, network: &Network, random: &mut Rng) {
         let wall_clock = self.wall_clock_secs.clone();
+        let (booted, rate) = (OnceLock::new(), 1.0 + CLOCK_DRIFT * (2.0 * random.f64() - 1.0));
         let seams = Seams {
             disk: self.disk.clone(),
             disk_worker: DiskWorker::Delayed(Duration::from_millis(
                 [0, 1, 3, 12][random.usize(..4)],
             )),
             network: network.dialer(self.place, Node::serve_peer),
+            steady_clock: Arc::new(move || {
+                booted.get_or_init(Instant::now).elapsed().mul_f64(rate)
+            }),
             wall_clock: Arc::new(move || {
                 SystemTime::UNIX_EPOCH + Duration::from_secs(wall_clock.load(Relaxed))
             }),

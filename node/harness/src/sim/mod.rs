@@ -69,15 +69,24 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
         clients.push(world.clients.0.spawn(workload.clone().drive(client, random)));
     }
 
+    for place in (0..world.founders).filter(|_| mix == Mix::Everything) {
+        let (client, random) = (world.connect_only_to(place)?, world.random.fork());
+        let ticking = workload.clone().tick(client, (place, world.founders), random);
+        clients.push(world.clients.0.spawn(ticking));
+    }
+
     let (kinds, until_ms) = (world.choose_faults(), world.now_ms + FAULTY_MS);
     let longest_calm_ms = [400, 1_200, 3_000][world.random.usize(..3)];
-    let mut faults = 0;
+    let (mut faults, are_apart) = (0, world.random.u8(..4) == 0);
     while world.now_ms < until_ms {
         let (calm_ms, fault) =
             (world.random.u64(..longest_calm_ms), kinds[world.random.usize(..kinds.len())]);
         world.run_for(calm_ms)?;
         world.inject(fault);
         faults += 1;
+        while are_apart && !world.repairs.is_empty() {
+            world.step()?;
+        }
     }
     world.repair_all();
 

@@ -1,12 +1,16 @@
 //! The machines, the network and the clients, moved on together one millisecond at a time.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use troth_client::{Client, Config};
 use troth_server::{Budget, Node, Policy};
+use troth_wire::link::{DialError, Dialer, Frames};
+use troth_wire::{ClientDialer, pb};
 
 use super::faults::Repair;
 use super::host::{Clockwork, Host};
@@ -41,6 +45,7 @@ impl World {
         let policy = Policy {
             rebuild_after: Duration::from_secs([2, 4, 300][random.usize(..3)]),
             split_bytes: (random.u8(..8) == 0).then_some(8 << 10),
+            leases: random.u8(..4) > 0,
             ..Policy::default()
         };
         let first = Host::new(0, troth_server::Config { budget, policy, ..Default::default() });
@@ -119,11 +124,32 @@ impl World {
     }
 
     pub fn connect(&mut self) -> Result<Client> {
+        self.connect_through(self.network.dialer(CLIENTS, Node::serve_client))
+    }
+
+    /// A client that reaches only the node that has the first address of `place`.
+    pub fn connect_only_to(&mut self, place: Place) -> Result<Client> {
         let dialer = self.network.dialer(CLIENTS, Node::serve_client);
+        self.connect_through(Arc::new(OnlyTo(place.to_string(), dialer)))
+    }
+
+    fn connect_through(&mut self, dialer: Arc<ClientDialer>) -> Result<Client> {
         let addresses = vec![self.random.usize(..self.founders).to_string()];
         let config = Config { seed: Some(self.random.u64(..)), ..Config::default() };
         self.finish("connecting", 5_000, async {
             Ok(Client::connect_through(dialer, addresses, config).await?)
         })
+    }
+}
+
+struct OnlyTo(String, Arc<ClientDialer>);
+
+impl Dialer<pb::Request, pb::Response> for OnlyTo {
+    fn dial(
+        &self,
+        _: &str,
+        requests: Frames<pb::Request>,
+    ) -> BoxFuture<'static, Result<Frames<pb::Response>, DialError>> {
+        self.1.dial(&self.0, requests)
     }
 }

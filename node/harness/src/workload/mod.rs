@@ -3,8 +3,9 @@
 mod audit;
 mod lists;
 mod scripts;
+mod ticker;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -40,6 +41,7 @@ pub struct Workload {
     began: Instant,
     serial: AtomicU64,
     is_stopping: AtomicBool,
+    highest_ticks: Mutex<BTreeMap<usize, i64>>,
     log: Mutex<Log>,
 }
 
@@ -64,6 +66,7 @@ impl Workload {
             began: Instant::now(),
             serial: AtomicU64::new(1),
             is_stopping: AtomicBool::new(false),
+            highest_ticks: Mutex::default(),
             log: Mutex::default(),
         }
     }

@@ -19,7 +19,7 @@ use troth_wire::{Code, Error, Result, limits, pb};
 use super::session::{Session, cut_in_two, lost};
 use super::write::WritesByShard;
 use crate::participant::{Finish, Member, Operation, ShardRequest, Vote};
-use crate::peer::{Fault, Outcome};
+use crate::peer::{Fault, Notice, Outcome};
 use crate::planted::Bug;
 use crate::{failpoint, settle, xa};
 
@@ -185,20 +185,27 @@ impl Session {
             }
         });
         let at = settle::tally(standings.collect_vec()).await.map_err(unknown)?;
-        self.parts.clear();
+        let parts = std::mem::take(&mut self.parts);
         failpoint::reach("all-prepared").await;
 
-        if large.into_inner() {
+        match at {
             // The outcome is certain either way. Waiting spares the client its own locks.
-            let _ = settle::conclude(&self.node, self.txn, at, &spans, self.patience).await;
-        } else {
-            for (index, span) in spans.into_iter().enumerate() {
-                let (node, txn, deadline) = (self.node.clone(), self.txn, self.deadline());
-                self.node.life.spawn(async move {
+            _ if large.into_inner() => {
+                drop(settle::conclude(&self.node, self.txn, at, &spans, self.patience).await)
+            }
+            Some(at) if cause.get().is_none() => {
+                for (index, (group, part)) in parts.into_iter().enumerate() {
                     if index > 0 {
                         failpoint::reach("one-decided").await;
                     }
-                    let _ = settle::decide(&node, txn, at, &span, deadline).await;
+                    self.node.tell(part.node, Notice::Committed(group, self.txn, at));
+                }
+            }
+            // A leader may have changed, and has to be looked for.
+            _ => {
+                let (node, txn, patience) = (self.node.clone(), self.txn, self.patience);
+                self.node.life.spawn(async move {
+                    let _ = settle::conclude(&node, txn, at, &spans, patience).await;
                 });
             }
         }

@@ -90,7 +90,7 @@ pub(super) struct Session {
 /// The transaction's place in one shard.
 #[derive(Clone)]
 pub(super) struct Part {
-    node: NodeId,
+    pub node: NodeId,
     pub stint: Stint,
     pub has_written: bool,
 }

@@ -52,6 +52,7 @@ pub(crate) struct Metrics {
     pub requests_shed: IntCounter,
     pub slow_transactions: IntCounter,
     pub elections: IntCounter,
+    pub peer_messages: IntCounter,
     pub snapshots_installed: IntCounter,
     pub splits: IntCounter,
 }
@@ -133,6 +134,7 @@ impl Metrics {
                 "slow_transactions",
                 "Transactions that were logged as slow.",
             ),
+            peer_messages: counter("peer_messages", "Messages from other nodes, and the answers."),
             elections: counter("elections", "Leaderships that this node has taken up."),
             snapshots_installed: counter("snapshots_installed", "Replicas caught up by snapshot."),
             splits: counter("splits", "Splits that this node's replicas have applied."),

@@ -2,6 +2,8 @@
 //!
 //! Entries are not logged in timestamp order, so a replica cannot tell from its log which
 //! timestamps are complete. The leader tells it: no commit at or before `at` lies beyond `index`.
+//!
+//! The same round is the heartbeat of every group, and renews its lease.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,11 +35,9 @@ pub(crate) async fn publish_closed(node: Arc<Node>) {
         let asked = Instant::now();
         let Ok(now) = node.timestamps.fetch(PATIENCE).await else { continue };
         node.staleness.note(asked, now);
-        let closed: Vec<_> = join_all(node.shards().map(|replica| close(replica, now)))
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
+        let closing = join_all(node.replicas().into_iter().map(|replica| close(replica, now)));
+        let closed = closing.await.into_iter().flatten();
+        let closed: Vec<_> = closed.filter(|(group, _)| *group != GroupId::META).collect();
         if !closed.is_empty() {
             node.tell_all(&Notice::Closed(closed));
         }
@@ -47,7 +47,7 @@ pub(crate) async fn publish_closed(node: Arc<Node>) {
 /// The argument is that of a snapshot read at `now`, stopping short of the marks instead of waiting.
 async fn close(replica: Arc<Replica>, now: Timestamp) -> Outcome<(GroupId, Closed)> {
     let term = replica.term()?;
-    replica.confirm(term, PATIENCE).await?;
+    replica.renew_lease(term, PATIENCE).await?;
     let mut core = replica.core.lock();
     let (shard, leadership) = core.led(term)?;
     if leadership.gate == Gate::Shut {

@@ -7,12 +7,13 @@ use troth_engine::shard::{Command, Decider, Effect, Prepared, Standing, Work};
 use troth_engine::{Key, Timestamp, TxnId, Value};
 use troth_wire::limits;
 
-use super::leadership::{Phase, Txn};
+use super::leadership::{Gate, Phase, Txn};
 use super::operate::Guest;
 use super::{Finish, Leader, Stint, Vote};
 use crate::failpoint;
 use crate::peer::{Fault, Outcome};
 use crate::planted::Bug;
+use crate::replica::{Core, Replica};
 
 /// Prepared transactions are kept in memory and rewritten by every checkpoint.
 const PREPARED_PER_SHARD: usize = 10_000;
@@ -147,4 +148,18 @@ impl Leader<'_> {
         }
         is_finished()
     }
+}
+
+/// Acts on the news that all the participants of `txn` have prepared, and so that it commits `at`.
+/// That is certain, so its locks go at once, and the record rides with the next entry.
+pub(crate) fn heed_commit(replica: &Replica, txn: TxnId, at: Timestamp) {
+    let Core { shard, leadership, .. } = &mut *replica.core.lock();
+    let Some(leadership) = leadership.as_mut().filter(|it| it.gate != Gate::Shut) else { return };
+    let before = shard.active_bytes();
+    if shard.commit_ahead(txn, at) {
+        leadership.unlock_committed(txn);
+        replica.storage.note_applied(shard.active_bytes() - before);
+    }
+    leadership.outbox.add_rider(&Command::Decide { txn, at: Some(at) });
+    replica.outbox_filled.notify_one();
 }

@@ -17,7 +17,7 @@ use super::locking::deadlock_error;
 use super::{Holder, Stint};
 use crate::peer::{Origin, Outcome};
 use crate::planted::Bug;
-use crate::replica::Term;
+use crate::replica::{Outbox, Term};
 
 /// How long a transaction is kept without a word from its gateway.
 const LEASE: Duration = Duration::from_secs(4);
@@ -27,6 +27,7 @@ pub(crate) struct Leadership {
     pub term: Term,
     pub gate: Gate,
     pub load: Load,
+    pub outbox: Outbox,
     pub(super) locks: LockTable,
     pub(super) txns: BTreeMap<TxnId, Txn>,
     /// Those whose staged writes are in the log or on their way, and that have no outcome there.
@@ -115,6 +116,7 @@ impl Leadership {
             term,
             gate: Gate::Open,
             load: Load::new(),
+            outbox: Outbox::default(),
             locks,
             txns,
             stagers: state.staging.clone(),
@@ -208,6 +210,16 @@ impl Leadership {
     pub(super) fn end(&mut self, txn: TxnId) {
         if let Some(Txn { waiting: Some((_, waiter)), .. }) = self.txns.remove(&txn) {
             let _ = waiter.send(Err(lost_locks()));
+        }
+        let granted = self.locks.release(txn);
+        self.wake(granted);
+    }
+
+    /// Frees the locks of `txn`, whose writes can be read already. Its mark stays until its decision
+    /// is logged, to hold back the closed timestamp.
+    pub(super) fn unlock_committed(&mut self, txn: TxnId) {
+        if let Some(Txn { phase: Phase::Committing(mark), .. }) = self.txns.get_mut(&txn) {
+            mark.readers.clear();
         }
         let granted = self.locks.release(txn);
         self.wake(granted);

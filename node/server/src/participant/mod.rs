@@ -24,6 +24,7 @@ use troth_engine::shard::{Command, Effect};
 
 pub(crate) use self::checksum::Checksum;
 pub(crate) use self::closed::{Closed, publish_closed};
+pub(crate) use self::commit::heed_commit;
 pub(crate) use self::janitor::run_janitor;
 pub(crate) use self::leadership::{Gate, Leadership};
 pub(crate) use self::request::*;

@@ -34,6 +34,8 @@ pub(crate) fn serve(node: &Arc<Node>, requests: Frames<PeerRequest>) -> Frames<P
     let mut caller =
         Caller { node: node.clone(), origin, cluster: None, snapshot: Arrival::default() };
     overload::serve(requests, node.life.stopped(), move |PeerRequest(request)| {
+        let is_answered = !matches!(request, Request::Notice(_));
+        caller.node.metrics.peer_messages.inc_by(1 + u64::from(is_answered));
         let admitted = caller.admit(&request);
         let (node, snapshot) = (caller.node.clone(), caller.snapshot.clone());
         async move {
@@ -151,6 +153,9 @@ impl Node {
         match notice {
             Notice::Renew(txns) => self.each_leadership(|leadership| leadership.renew(&txns)),
             Notice::Release(group, txn) => in_shard(group, &|leadership| leadership.roll_back(txn)),
+            Notice::Committed(group, txn, at) => self
+                .replica(group)
+                .map_or((), |replica| participant::heed_commit(&replica, txn, at)),
             Notice::Deadlock(group, cycle) => {
                 in_shard(group, &|leadership| leadership.break_up(&cycle))
             }

@@ -60,6 +60,8 @@ pub(crate) enum Notice {
     Renew(Vec<TxnId>),
     /// The transaction has ended without a commit.
     Release(GroupId, TxnId),
+    /// All its participants have prepared, and this is the highest of their timestamps.
+    Committed(GroupId, TxnId, Timestamp),
     /// The first transaction of this cycle waits in this shard, and must lose.
     Deadlock(GroupId, Cycle),
     Closed(Vec<(GroupId, Closed)>),

@@ -29,13 +29,16 @@ fn decode<T: DeserializeOwned>(bytes: &[u8]) -> io::Result<T> {
 pub(crate) struct Proposal(Bytes);
 
 pub(super) enum Order {
-    Command(Command),
+    Commands(Vec<Command>),
     Split(Split),
 }
 
 impl Proposal {
-    pub fn of(epoch: Epoch, command: &Command) -> Self {
-        Self(codec::encode(&(COMMAND_TAG, epoch, command)).into())
+    /// Each of the `parts` is any number of encoded commands.
+    pub fn of<'a>(epoch: Epoch, parts: impl Iterator<Item = &'a [u8]>) -> Self {
+        let mut bytes = codec::encode(&(COMMAND_TAG, epoch));
+        parts.for_each(|part| bytes.extend(part));
+        Self(bytes.into())
     }
 
     pub fn of_split(epoch: Epoch, split: &Split) -> Self {
@@ -43,10 +46,16 @@ impl Proposal {
     }
 
     pub(super) fn open(&self) -> io::Result<(Epoch, Order)> {
-        match self.0[0] {
-            SPLIT_TAG => decode(&self.0[1..]).map(|(epoch, split)| (epoch, Order::Split(split))),
-            _ => decode(&self.0[1..]).map(|(epoch, command)| (epoch, Order::Command(command))),
+        let mut rest = &self.0[..];
+        let (tag, epoch): (u8, _) = codec::decode_next(&mut rest).map_err(io::Error::other)?;
+        if tag == SPLIT_TAG {
+            return Ok((epoch, Order::Split(decode(rest)?)));
         }
+        let mut commands = Vec::new();
+        while !rest.is_empty() {
+            commands.push(codec::decode_next(&mut rest).map_err(io::Error::other)?);
+        }
+        Ok((epoch, Order::Commands(commands)))
     }
 }
 

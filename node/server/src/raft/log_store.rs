@@ -16,8 +16,10 @@ use super::encoding::{Ballot, our_entry, our_id, their_entry, their_id};
 use crate::planted::Bug;
 use crate::storage::Storage;
 
-/// How much is read at once, to replicate or to apply.
+/// How much is read at once to be applied.
 const READ_BYTES: usize = 1 << 20;
+/// Several times what a leader logs in a round, so that a follower that is behind gains on it.
+const APPEND_BYTES: usize = 4 << 20;
 
 #[derive(Clone)]
 pub(crate) struct LogStore {
@@ -62,7 +64,7 @@ impl RaftLogReader<Types> for LogStore {
         start: u64,
         end: u64,
     ) -> io::Result<Vec<EntryOf<Types>>> {
-        self.read(start..end, READ_BYTES)
+        self.read(start..end, APPEND_BYTES)
     }
 
     /// A replica that is far behind applies more than fits in memory.

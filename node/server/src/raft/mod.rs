@@ -25,7 +25,7 @@ openraft::declare_raft_types!(
     pub(crate) Types:
         D = Proposal,
         // `None` for a proposal from before a split.
-        R = Option<Effect>,
+        R = Option<Vec<Effect>>,
         NodeId = ReplicaId,
         Node = NodeId,
         AsyncRuntime = Runtime,

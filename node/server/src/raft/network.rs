@@ -28,10 +28,9 @@ use super::encoding::{Ballot, our_entry, our_id, their_id};
 use super::state_machine::SnapshotData;
 use crate::cluster::{NodeId, ReplicaId};
 use crate::peer::{PeerLink, Peers, Request};
+use crate::replica::Lease;
 use crate::storage::Storage;
 
-/// Appends that may be on their way to one follower at once.
-const PIPELINE_DEPTH: usize = 4;
 const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
@@ -73,23 +72,20 @@ pub(crate) enum RaftReply {
     },
 }
 
+#[derive(Clone)]
 pub(crate) struct Network {
     pub group: GroupId,
     pub peers: Arc<Peers>,
     pub storage: Arc<Storage>,
+    pub lease: Arc<Lease>,
 }
 
 impl RaftNetworkFactory<Types> for Network {
     type Network = Route;
 
     async fn new_client(&mut self, to: ReplicaId, node: &NodeId) -> Route {
-        Route {
-            group: self.group,
-            to,
-            node: *node,
-            peers: self.peers.clone(),
-            storage: self.storage.clone(),
-        }
+        let Self { group, peers, storage, lease } = self.clone();
+        Route { group, to, node: *node, peers, storage, lease }
     }
 }
 
@@ -100,6 +96,7 @@ pub(crate) struct Route {
     node: NodeId,
     peers: Arc<Peers>,
     storage: Arc<Storage>,
+    lease: Arc<Lease>,
 }
 
 type Sent<T> = Result<T, Unreachable<Types>>;
@@ -127,6 +124,10 @@ impl Route {
         request: VoteRequest<Types>,
         is_trial: bool,
     ) -> Sent<VoteResponse<Types>> {
+        // A promise covers this replica's vote for itself, which is worth nothing without others.
+        if self.lease.is_promised() && !request.leadership_transfer {
+            return Err(unreachable());
+        }
         let (vote, last) = (request.vote.into(), request.last_log_id.map(our_id));
         let request =
             RaftRequest::Vote { vote, last, is_transfer: request.leadership_transfer, is_trial };
@@ -179,12 +180,26 @@ impl NetStreamAppend<Types> for Route {
     {
         // openraft backs off inside `requests`. To fail without taking one would make it spin.
         let route = &*self;
-        let sent = coalesce(requests).map(move |request| {
+        let replies = in_turn(requests, move |request| {
             let reply = route.link().map(|link| route.send(&link, append(request)));
             async { reply?.await }
         });
-        ready(Ok(sent.buffered(PIPELINE_DEPTH).map(appended).boxed())).boxed()
+        ready(Ok(replies.map(appended).boxed())).boxed()
     }
+}
+
+/// Takes a request only once the last has been answered. openraft notes the time when one is taken,
+/// and credits an answer to every request that ends at the same entry. With two on their way, an
+/// old answer could so confirm a leader that has been replaced since.
+fn in_turn<S, F>(
+    requests: S,
+    send: impl FnMut(AppendEntriesRequest<Types>) -> F,
+) -> impl Stream<Item = F::Output>
+where
+    S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin,
+    F: Future,
+{
+    coalesce(requests).then(send)
 }
 
 /// openraft sends an empty append each time that the commit index moves. The next append carries
@@ -269,6 +284,7 @@ impl NetTransferLeader<Types> for Route {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        self.lease.give_up_through(request.from_leader().leader_id.term);
         let (vote, to) = ((*request.from_leader()).into(), *request.to_node_id());
         let last = request.last_log_id().copied().map(our_id);
         self.send(&self.link()?, RaftRequest::TakeOver { vote, to, last }).await?;
@@ -279,5 +295,28 @@ impl NetTransferLeader<Types> for Route {
 impl NetBackoff<Types> for Route {
     fn backoff(&self) -> Option<Backoff> {
         Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::encoding::their_entry;
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn no_request_is_taken_while_one_is_unanswered() {
+        let entry =
+            troth_engine::wal::Entry { id: LogId { term: 1, index: 1 }, payload: Bytes::new() };
+        let request = AppendEntriesRequest {
+            vote: VoteOf::<Types>::new_committed(1, ReplicaId::default()),
+            prev_log_id: None,
+            entries: vec![their_entry(entry).unwrap()],
+            leader_commit: None,
+        };
+        let mut taken = 0;
+        let requests = futures::stream::repeat(request).inspect(|_| taken += 1);
+        let answers = in_turn(requests, |_| std::future::pending::<()>());
+        assert!(tokio::time::timeout(Duration::from_secs(1), answers.count()).await.is_err());
+        assert_eq!(taken, 1);
     }
 }

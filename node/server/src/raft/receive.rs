@@ -15,7 +15,7 @@ use troth_engine::{LogId, wal};
 
 use super::encoding::{Ballot, our_id, snapshot_meta, their_entry, their_id};
 use super::state_machine::SnapshotData;
-use super::{RaftReply, RaftRequest};
+use super::{RaftReply, RaftRequest, Types};
 use crate::peer::{Fault, Outcome};
 use crate::replica::Replica;
 
@@ -38,7 +38,7 @@ pub(crate) async fn answer(
     arrival: &Arrival,
     request: RaftRequest,
 ) -> Outcome<RaftReply> {
-    let raft = &replica.raft;
+    let Replica { raft, lease, .. } = replica;
     match request {
         RaftRequest::Append { vote, previous, entries, committed } => {
             let last = entries.last().map(|(id, _)| *id).or(previous);
@@ -50,6 +50,7 @@ pub(crate) async fn answer(
                 entries: entries.collect::<Result<_, _>>().map_err(refused)?,
                 leader_commit: committed.map(their_id),
             };
+            lease.promise();
             let response = raft.append_entries(request).await.map_err(refused)?;
             if !matches!(response, AppendEntriesResponse::HigherVote(_)) {
                 replica.pulse.note_leader();
@@ -65,10 +66,17 @@ pub(crate) async fn answer(
                 AppendEntriesResponse::HigherVote(vote) => own_vote(vote),
             })
         }
+        RaftRequest::Vote { is_transfer: false, .. } if lease.is_promised() => Err(refused(())),
         RaftRequest::Vote { vote, last, is_transfer, is_trial } => {
             let last_log_id = last.map(their_id);
-            let request =
-                VoteRequest { vote: vote.into(), last_log_id, leadership_transfer: is_transfer };
+            let request = VoteRequest::<Types> {
+                vote: vote.into(),
+                last_log_id,
+                leadership_transfer: is_transfer,
+            };
+            if !is_trial {
+                lease.give_up_through(request.vote.leader_id.term.saturating_sub(1));
+            }
             let response =
                 if is_trial { raft.pre_vote(request).await } else { raft.vote(request).await };
             let response = response.map_err(refused)?;
@@ -96,6 +104,7 @@ pub(crate) async fn answer(
             Ok(RaftReply::Done)
         }
         RaftRequest::InstallSnapshot { vote } => {
+            lease.promise();
             let incoming = arrival.0.lock().take().ok_or(Fault::Elsewhere(None))?;
             let state = incoming.state().ok_or(Fault::Elsewhere(None))?;
             let (meta, last_split) = (snapshot_meta(state).map_err(refused)?, state.last_split);

@@ -36,8 +36,13 @@ pub(crate) struct SnapshotBuilder {
     must_be_current: bool,
 }
 
+fn loses(commands: &[Command]) -> bool {
+    failpoint::is_set("lose-commits")
+        && commands.iter().any(|command| matches!(command, Command::Commit { .. }))
+}
+
 impl StateMachine {
-    async fn apply_entry(&self, entry: EntryOf<Types>) -> io::Result<Option<Effect>> {
+    async fn apply_entry(&self, entry: EntryOf<Types>) -> io::Result<Option<Vec<Effect>>> {
         let id = our_id(entry.log_id);
         let membership = match entry.payload {
             EntryPayload::Blank => None,
@@ -48,11 +53,11 @@ impl StateMachine {
                 let is_current = epoch == self.core.lock().shard.state().epoch;
                 match order {
                     _ if !is_current => None,
-                    Order::Command(Command::Commit { .. }) if failpoint::is_set("lose-commits") => {
-                        None
+                    Order::Commands(commands) if loses(&commands) => None,
+                    Order::Commands(commands) => return self.run(id, commands).map(Some),
+                    Order::Split(split) => {
+                        return self.split(id, split).await.map(|()| Some(Vec::new()));
                     }
-                    Order::Command(command) => return self.run(id, command).map(Some),
-                    Order::Split(split) => return self.split(id, split).await.map(Some),
                 }
             }
         };
@@ -60,20 +65,22 @@ impl StateMachine {
         Ok(None)
     }
 
-    fn run(&self, id: LogId, command: Command) -> io::Result<Effect> {
+    /// All under one lock, so that no checkpoint holds a part of an entry.
+    fn run(&self, id: LogId, commands: Vec<Command>) -> io::Result<Vec<Effect>> {
         let mut core = self.core.lock();
         let before = core.shard.active_bytes();
-        let effect = self.storage.or_stop(core.apply(id, command));
+        let effects = commands.into_iter().map(|command| core.apply(id, command)).collect();
+        let effects = self.storage.or_stop(effects);
         self.storage.note_applied(core.shard.active_bytes() - before);
-        effect.map_err(io::Error::other)
+        effects.map_err(io::Error::other)
     }
 
-    async fn split(&self, id: LogId, split: Split) -> io::Result<Effect> {
+    async fn split(&self, id: LogId, split: Split) -> io::Result<()> {
         let membership = inherited_membership(self.core.lock().shard.state())?;
         let (group, core) = (self.group, self.core.clone());
         let splitting =
             self.storage.run(move |storage| storage.split((group, &core), id, &split, membership));
-        splitting.await.map(|()| Effect::Done).map_err(io::Error::other)
+        splitting.await.map_err(io::Error::other)
     }
 
     fn last_checkpoint(&self) -> io::Result<SnapshotOf<Types, SnapshotData>> {

@@ -3,7 +3,9 @@
 mod chores;
 mod core;
 mod followers;
+mod lease;
 mod membership;
+mod outbox;
 mod pulse;
 mod role;
 mod roster;
@@ -18,13 +20,16 @@ use openraft::impls::ProgressResponder;
 use openraft::type_config::alias::{CommittedLeaderIdOf, LeaderIdOf};
 use openraft::vote::RaftLeaderId;
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout_at};
 use tokio_util::sync::CancellationToken;
-use troth_engine::shard::{Command, Effect};
+use troth_engine::shard::Effect;
 use troth_engine::{Epoch, GroupId};
 
 pub(crate) use self::chores::run_chores;
 pub(crate) use self::core::Core;
+pub(crate) use self::lease::Lease;
+pub(crate) use self::outbox::Outbox;
 use self::pulse::Pulse;
 pub(crate) use self::pulse::keep_pulse;
 pub(crate) use self::roster::{follow_map, match_map};
@@ -49,6 +54,8 @@ pub(crate) struct Replica {
     pub core: Arc<Mutex<Core>>,
     pub storage: Arc<Storage>,
     pub pulse: Pulse,
+    pub lease: Arc<Lease>,
+    pub outbox_filled: Notify,
     directory: Arc<Directory>,
     /// Cancelled when the replica is taken off this node.
     retired: CancellationToken,
@@ -72,17 +79,13 @@ impl Replica {
         LeaderIdOf::<Types>::new(term.number, self.id).to_committed()
     }
 
-    /// Logs `command` under the leadership of `term` and no other, and waits until it is applied.
-    pub fn propose(
+    /// Logs an entry under the leadership of `term` and no other, and waits until it is applied.
+    async fn submit(
         &self,
         term: Term,
-        command: Command,
+        proposal: Proposal,
         patience: Duration,
-    ) -> impl Future<Output = Outcome<Effect>> {
-        self.submit(term, Proposal::of(term.epoch, &command), patience)
-    }
-
-    async fn submit(&self, term: Term, proposal: Proposal, patience: Duration) -> Outcome<Effect> {
+    ) -> Outcome<Vec<Effect>> {
         let deadline = Instant::now() + patience;
         loop {
             let (responder, result) = ProgressResponder::complete_only();
@@ -100,8 +103,20 @@ impl Replica {
         }
     }
 
-    /// Confirms, with a majority that answers after this call began, that `term` has not ended.
+    /// Confirms that `term` had not ended when this call began.
     pub async fn confirm(&self, term: Term, patience: Duration) -> Outcome<()> {
+        if self.lease.holds(term.number) {
+            return Ok(());
+        }
+        Box::pin(self.renew_lease(term, patience)).await
+    }
+
+    /// The same, but always with a majority that answers after this call began.
+    pub async fn renew_lease(&self, term: Term, patience: Duration) -> Outcome<()> {
+        self.lease.renew(term.number, self.ask_majority(term, patience)).await
+    }
+
+    async fn ask_majority(&self, term: Term, patience: Duration) -> Outcome<()> {
         let deadline = Instant::now() + patience;
         loop {
             let fresh_round = LinearizerOption::new(Some(Duration::ZERO), !self.pulse.is_hushed());

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
+use tokio::sync::Notify;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::{Pulse, Replica};
+use super::{Lease, Pulse, Replica, outbox};
 use crate::cluster::{Group, NodeId, ReplicaId};
 use crate::raft::{self, LogStore, Network, Raft, StateMachine};
 use crate::{Node, NodeError};
@@ -40,7 +41,10 @@ pub(super) async fn start(
         );
     }
 
-    let network = Network { group, peers: node.peers.clone(), storage: storage.clone() };
+    let has_run = storage.wal.group_state(group).vote.is_some();
+    let (clock, peers) = (node.seams.steady_clock.clone(), node.peers.clone());
+    let lease = Arc::new(Lease::new(clock, node.config.policy.leases, has_run));
+    let network = Network { group, peers, storage: storage.clone(), lease: lease.clone() };
     let log = LogStore { group, storage: storage.clone() };
     let machine = StateMachine { group, core: core.clone(), storage: storage.clone() };
     let starting = Raft::new(id, raft::config(), network, log, machine);
@@ -53,11 +57,20 @@ pub(super) async fn start(
         tracing::info!(entries = core.lock().applied() - checkpoint, "recovery of {group}: redo");
     }
 
-    let (directory, retired, chore) =
-        (node.directory.clone(), CancellationToken::new(), Arc::default());
-    let pulse = Pulse::new();
-    let replica =
-        Arc::new(Replica { group, id, raft, core, storage, pulse, directory, retired, chore });
+    let replica = Arc::new(Replica {
+        group,
+        id,
+        raft,
+        core,
+        storage,
+        pulse: Pulse::new(),
+        lease,
+        outbox_filled: Notify::new(),
+        directory: node.directory.clone(),
+        retired: CancellationToken::new(),
+        chore: Arc::default(),
+    });
+    replica.spawn(node, outbox::log_commands(replica.clone()));
     replica.spawn(node, follow_role(node.clone(), replica.clone(), log_end.is_some()));
     if replica.core.lock().inheritance.is_some() {
         replica.spawn(node, campaign(replica.clone()));

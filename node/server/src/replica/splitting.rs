@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use troth_engine::shard::Split;
+use troth_engine::shard::{Command, Floors, Split};
 use troth_engine::{GroupId, Key};
 
 use super::{Replica, Term};
@@ -98,6 +98,8 @@ pub(super) async fn split(replica: &Replica, term: Term, at: Key, child: GroupId
         sleep(QUIET_POLL_INTERVAL).await;
     }
     narrow(replica, term, Gate::Shut)?;
+    // This changes nothing. Once it is applied, so is every decision whose locks have been freed.
+    replica.propose(term, Command::RaiseFloors(Floors::default()), PATIENCE).await?;
     let proposal = Proposal::of_split(term.epoch, &Split { at, child, bytes_before });
     replica.submit(term, proposal, PATIENCE).await.map(drop)
 }

@@ -121,10 +121,12 @@ pub fn text(bytes: &[u8]) -> String {
 }
 
 async fn start(disk: &Arc<MemoryDisk>, seed: u64) -> Result<Arc<Node>, troth_server::NodeError> {
+    let began = tokio::time::Instant::now();
     let seams = Seams {
         disk: disk.clone(),
         disk_worker: DiskWorker::Tasks,
         network: Arc::new(NoPeers),
+        steady_clock: Arc::new(move || began.elapsed()),
         wall_clock: Arc::new(|| SystemTime::UNIX_EPOCH),
         random: Random::seeded(seed),
     };

@@ -1,0 +1,16 @@
+"""What the driver needs of a store. The figures are those of the crate `troth-load`."""
+
+from typing import Protocol
+
+VALUE_BYTES = 100
+ACCOUNTS = 30_000
+HOT_ACCOUNTS = 10
+SCANNED_ROWS = 100
+
+
+class Subject(Protocol):
+    async def get(self, item: int) -> bytes | None: ...
+    async def put(self, item: int, value: bytes) -> None: ...
+    async def transfer(self, source: int, target: int) -> None: ...
+    async def add(self) -> None: ...
+    async def scan(self, first: int) -> int: ...
