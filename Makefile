@@ -14,6 +14,9 @@ SOAK_SECONDS ?= 1800
 SOAK_NODES ?= 5
 SOAK_TEST := test_fault_run.py::test_no_acknowledged_commit_is_lost_doubled_or_reordered
 
+BENCH_TOOLS ?= $(CACHE)/bench
+BENCH_PIP := $(TOOLS)/bin/pip --python $(BENCH_TOOLS)/bin/python
+
 FUZZ_TOOLS ?= $(CACHE)/cargo-fuzz
 FUZZ_SECONDS ?= 90
 
@@ -46,7 +49,7 @@ test-system: system-tools wheel test-kubernetes ## Test partitions, disks, monit
 
 test-kubernetes: programs wheel ## Test the operator and the chart on a real Kubernetes node, as root
 	tests/kube/run $(CARGO_TARGET_DIR)/debug $(TOOLS)/bin/python -m pytest tests/kube \
-		--numprocesses 3 --timeout 600
+		--numprocesses 4 --timeout 600
 
 # With the features that the tests build, so that nothing is compiled twice.
 programs:
@@ -103,9 +106,19 @@ lint-python: wheel
 	$(TOOLS)/bin/mypy --strict
 	$(TOOLS)/bin/python -m mypy.stubtest troth._native
 
-bench: ## Run the benchmarks on a release build
-	cargo build --release --locked -p troth-cli -p troth-harness
-	$(CARGO_TARGET_DIR)/release/troth-bench all --troth $(CARGO_TARGET_DIR)/release/troth
+bench: $(BENCH_TOOLS)/etcd $(TOOLS)/.installed ## Run the benchmarks, or those in BENCH, on a release build
+	@ls -d /usr/lib/postgresql/*/bin || { echo "Install Debian's postgresql first." >&2; false; }
+	test -x $(BENCH_TOOLS)/bin/pip || $(PYTHON) -m venv $(BENCH_TOOLS)
+	$(TOOLS)/bin/maturin build --release --locked --interpreter $(TOOLS)/bin/python --out $(BENCH_TOOLS)
+	$(BENCH_PIP) install --quiet --group bench
+	$(BENCH_PIP) install --quiet --force-reinstall $(BENCH_TOOLS)/troth-*.whl
+	cargo build --release --locked -p troth-cli -p troth-bench
+	$(CARGO_TARGET_DIR)/release/troth-bench --troth $(CARGO_TARGET_DIR)/release/troth \
+		--etcd $< --python $(BENCH_TOOLS)/bin/python \
+		--postgres $(lastword $(wildcard /usr/lib/postgresql/*/bin)) $(BENCH)
+
+$(BENCH_TOOLS)/etcd: node/bench/etcd/go.mod
+	cd $(<D) && go build -buildvcs=false -o $@ go.etcd.io/etcd/server/v3
 
 wheel: $(TOOLS)/.installed
 	rm -rf $(WHEELS)

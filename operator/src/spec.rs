@@ -45,6 +45,7 @@ const QUANTITY: &str = r"^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$";
     .message("a cluster's name starts with a letter, has no dot, and has 45 characters at most"))]
 #[x_kube(validation = Rule::new("self.nodes >= self.replicas")
     .message("there must be at least as many nodes as replicas"))]
+#[expect(clippy::duplicated_attributes, reason = "several columns have the same type")]
 pub struct Spec {
     /// How many nodes to run. Those that are taken away are emptied first.
     #[serde(default = "number::<3>")]

@@ -60,7 +60,7 @@ impl Threads {
         }
         let cores = std::thread::available_parallelism().map_or(1, NonZero::get);
         let runtime = Builder::new_multi_thread()
-            .worker_threads(cores.clamp(2, MOST_THREADS))
+            .worker_threads((cores / 2).clamp(1, MOST_THREADS))
             .thread_name("troth")
             .enable_all()
             .build()?;

@@ -15,6 +15,7 @@ from waiting import until
 # Long enough for several elections, and for the links to be hung up.
 PARTITION_SECONDS = 4
 ELECTION_SECONDS = 1
+LEASE_SECONDS = 0.45
 
 TIMEOUT = 2
 LOCK_TIMEOUT = 1.5
@@ -94,6 +95,7 @@ def test_an_isolated_leader_fails_its_waiters_in_time(cluster):
         until(lambda: any(tx.waits_for for tx in db.transactions()), "the waiter is queued")
         cluster.network.cut(both_ways([CLIENT, leader.host], hosts(majority)))
         isolated_at = time.monotonic()
+        time.sleep(LEASE_SECONDS)
 
         # A commit has one timeout for its answer, and another to look its outcome up.
         calls = {

@@ -5,9 +5,12 @@ use std::time::{Duration, Instant};
 use troth_client::{Client, Code, Error, Options, Result};
 use troth_testbed::Node;
 
-use crate::rig::{KEYS, Rig, SLACK, client_of, is_written, wait_for_no_locks, write_keys};
+use crate::rig::{
+    KEYS, Rig, SLACK, THREE_SHARDS, client_of, is_written, wait_for_no_locks, write_keys,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
+const LEASE: Duration = Duration::from_millis(450);
 
 async fn refused<T>(name: &str, codes: &[Code], call: impl Future<Output = Result<T>>) -> Error {
     let started = Instant::now();
@@ -27,8 +30,9 @@ async fn took_effect(client: &Client, error: &Error) -> bool {
 
 /// The survivor leads the meta group and a shard, so it is the node most likely to think that it
 /// can carry on.
-async fn calls_fail_on_time(remove: fn(&Node), restore: impl AsyncFn(&Node)) {
-    let rig = Rig::three_nodes().await;
+async fn calls_fail_on_time(has_leases: bool, remove: fn(&Node), restore: impl AsyncFn(&Node)) {
+    let flags: &[_] = if has_leases { &[] } else { &["--no-leases"] };
+    let rig = Rig::unstarted(3).await.with_flags(flags).form(THREE_SHARDS).await;
     let survivor = rig.meta_leader().await.unwrap();
     let counter = format!("{}/counter", rig.key_led_by(survivor).await);
     let client = client_of(&rig[survivor]).await.with_timeout(TIMEOUT);
@@ -36,6 +40,9 @@ async fn calls_fail_on_time(remove: fn(&Node), restore: impl AsyncFn(&Node)) {
     write_keys(&mut open).await.unwrap();
     let others = [1, 2].map(|offset| &rig[(survivor + offset) % 3]);
     others.into_iter().for_each(remove);
+    if has_leases {
+        tokio::time::sleep(LEASE).await;
+    }
 
     let (read, write) = ([Code::Unavailable], [Code::Unavailable, Code::CommitUnknown]);
     let rerun =
@@ -68,12 +75,12 @@ async fn calls_fail_on_time(remove: fn(&Node), restore: impl AsyncFn(&Node)) {
 
 #[tokio::test]
 async fn with_two_of_three_dead_calls_fail_on_time_and_can_be_resolved_later() {
-    calls_fail_on_time(Node::kill, async |node| node.restart().await.unwrap()).await;
+    calls_fail_on_time(false, Node::kill, async |node| node.restart().await.unwrap()).await;
 }
 
 #[tokio::test]
 async fn with_two_of_three_frozen_calls_fail_on_time_and_can_be_resolved_later() {
-    calls_fail_on_time(Node::pause, async |node| node.resume()).await;
+    calls_fail_on_time(true, Node::pause, async |node| node.resume()).await;
 }
 
 #[tokio::test]

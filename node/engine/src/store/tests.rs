@@ -5,7 +5,7 @@ use redb::ReadableTableMetadata;
 use super::*;
 use crate::arbitrary::{key, seeded};
 use crate::disk::MemoryDisk;
-use crate::shard::{Command, Shard, Work};
+use crate::shard::{Command, Decider, Prepared, Shard, Work};
 use crate::{Key, LogId, Span, Step, Timestamp, TxnId, Value, WriteSet};
 
 const GROUP: GroupId = GroupId(1);
@@ -237,4 +237,23 @@ fn a_checkpoint_that_gives_up_the_history_copies_nothing_and_refuses_older_reads
     assert_eq!(stored.shard.checkpoint().row_counts()[..3], [0, 0, 0]);
     assert!(stored.shard.at(before).is_err());
     assert_eq!(stored.shard.at(stored.now).unwrap().get(b"0/0").unwrap(), None);
+}
+
+#[test]
+fn a_commit_that_is_applied_ahead_of_its_decision_is_applied_once() {
+    let mut stored = Stored::new();
+    let (txn, at) = (stored.begin(), stored.now);
+    let work = Work { writes: writes(0, kilobyte(1)), ..Work::default() };
+    let prepared = Prepared { at: Some(at), decider: Decider::Participants(Vec::new()), work };
+    stored.apply(Command::Prepare { txn, prepared });
+    assert!(stored.shard.commit_ahead(txn, at));
+
+    stored.checkpoint();
+    stored.shard = Shard::new(stored.store.load(GROUP).unwrap());
+    assert!(stored.shard.state().holds_locks(txn), "a new leader must still log the decision");
+    assert_eq!(stored.shard.newest().get(b"0/0").unwrap(), kilobyte(1));
+    assert_eq!(stored.shard.at(at.previous()).unwrap().get(b"0/0").unwrap(), None);
+
+    stored.apply(Command::Decide { txn, at: Some(at) });
+    assert_eq!(stored.shard.checkpoint().row_counts(), [KEYS, 0, 0, 1]);
 }
