@@ -27,7 +27,7 @@ def until(condition, what, seconds=120):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain: {what()}"
-        time.sleep(0.5)
+        time.sleep(1)
     return result
 
 
@@ -63,7 +63,9 @@ class Namespace:
         self.kubectl("apply", "-f-", *flags, input=json.dumps(manifest))
 
     def install(self, *settings, name="demo"):
-        usual = ["cluster.splitAt={m}", "cluster.resources.limits.memory=512Mi"]
+        # Small enough for several clusters to fit on one node.
+        sizes = ["cluster.resources.limits.memory=512Mi", "cluster.resources.requests.cpu=70m"]
+        usual = ["cluster.splitAt={m}", *sizes]
         self.helm("install", name, CHART, *IMAGE, *(f"--set={it}" for it in [*usual, *settings]))
         return Cluster(self, name)
 
@@ -154,7 +156,7 @@ class Cluster:
         variables = {"TROTH_TOKEN": self.secret("admin")["token"], "TROTH_CA": self.ca()}
         with self.forwarder() as url:
             command = [Path(sys.executable).with_name("troth"), *arguments, f"--url={url}"]
-            return subprocess.check_output(command, env=variables, timeout=60)
+            return subprocess.check_output([*command, "--timeout=60"], env=variables, timeout=120)
 
     def store_status(self):
         return json.loads(self.troth("status", "--json"))

@@ -55,10 +55,12 @@ pub fn stateful_set(
 
 fn pod(cluster: &Cluster, any_address: &str) -> Result<Value> {
     let spec = cluster.spec;
-    let resources = spec.resources.as_ref().map_or_else(
-        || json!({ "requests": { "cpu": "100m", "memory": "1Gi" }, "limits": { "memory": "1Gi" } }),
-        |resources| json!(resources),
-    );
+    let usual = || json!({ "limits": { "memory": "1Gi" } });
+    let mut resources = spec.resources.as_ref().map_or_else(usual, |resources| json!(resources));
+    // A pod that asks for no processor gets next to none on a busy host, and loses its elections.
+    if ["requests", "limits"].iter().all(|kind| resources[kind]["cpu"].is_null()) {
+        resources["requests"]["cpu"] = "100m".into();
+    }
     let field =
         |name, path| json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } });
     let mut pod = cluster.pod(

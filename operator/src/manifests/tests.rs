@@ -85,3 +85,14 @@ fn nodes_keep_to_hosts_of_their_own_unless_the_spec_has_another_rule() {
     assert!(rule(json!({ "nodeAffinity": {} })).contains("kubernetes.io/hostname"));
     assert_eq!(rule(json!({ "podAntiAffinity": {} })), "{}");
 }
+
+#[test]
+fn a_node_always_asks_for_some_of_a_processor() {
+    let requested = |resources| {
+        let pod = node_pod(json!({ "resources": resources })).unwrap();
+        pod["spec"]["containers"][0]["resources"]["requests"]["cpu"].clone()
+    };
+    assert_eq!(requested(json!({ "limits": { "memory": "2Gi" } })), "100m");
+    assert_eq!(requested(json!({ "requests": { "cpu": "2" } })), "2");
+    assert!(requested(json!({ "limits": { "cpu": "2" } })).is_null(), "it follows the limit");
+}
