@@ -2,8 +2,8 @@
 
 use std::process::ExitCode;
 
-/// It saves a busy node a tenth of its time. The Python package keeps the system's, which is safe
-/// across a fork.
+/// A busy node spends over a tenth of its time in glibc's. The Python package keeps that one, which
+/// is safe across a fork.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
