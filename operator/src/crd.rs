@@ -2,10 +2,9 @@
 
 use anyhow::Result;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
-use kube::api::Patch;
+use kube::api::{Patch, PatchParams};
 use kube::{Api, Client, CustomResourceExt, ResourceExt};
 
-use crate::objects::applying;
 use crate::spec::TrothCluster;
 
 const VERSION_KEY: &str = "troth.dev/version";
@@ -30,7 +29,9 @@ pub async fn apply(client: Client) -> Result<()> {
             tracing::info!(version, "keeping a later definition of TrothCluster");
         }
         _ => {
-            api.patch(name, &applying(), &Patch::Apply(definition())).await?;
+            // Helm 4 applies it too when it installs, and would fail over another's fields.
+            let as_helm = PatchParams::apply("helm").force();
+            api.patch(name, &as_helm, &Patch::Apply(definition())).await?;
             tracing::info!(version = VERSION, "applied the definition of TrothCluster");
         }
     }

@@ -42,10 +42,6 @@ pub struct Objects<'a> {
     pub cluster: &'a Cluster<'a>,
 }
 
-pub fn applying() -> PatchParams {
-    PatchParams::apply(OPERATOR).force()
-}
-
 impl Objects<'_> {
     pub fn api<K: Kind>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.cluster.namespace)
@@ -92,7 +88,8 @@ impl Objects<'_> {
                 if let Some(uid) = existing.and_then(|object| object.uid()) {
                     manifest["metadata"]["uid"] = uid.into();
                 }
-                let applied = self.api().patch(name, &applying(), &Patch::Apply(manifest)).await;
+                let params = PatchParams::apply(OPERATOR).force();
+                let applied = self.api().patch(name, &params, &Patch::Apply(manifest)).await;
                 applied
                     .map_err(plain)
                     .with_context(|| format!("cannot write the {} {name}", K::kind(&())))

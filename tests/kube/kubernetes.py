@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import fcntl
 import json
 import re
 import subprocess
@@ -14,6 +15,7 @@ from forwarder import Forwarder
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/troth"
+DEFINITION = "crds/trothcluster.yaml"
 IMAGE = ["--set=image.repository=troth", "--set=image.tag=dev"]
 OPERATOR = "-lapp.kubernetes.io/component=operator"
 
@@ -29,6 +31,14 @@ def until(condition, what, seconds=120):
         assert time.monotonic() < deadline, f"waited {seconds} s in vain: {what()}"
         time.sleep(1)
     return result
+
+
+@contextlib.contextmanager
+def definition_lock(mode):
+    """All namespaces share the definition of TrothCluster, and Helm writes it."""
+    with open(CHART / DEFINITION) as file:
+        fcntl.flock(file, mode)
+        yield
 
 
 def is_ready(pod):
@@ -51,7 +61,8 @@ class Namespace:
         return self.run("kubectl", *arguments, input=input)
 
     def helm(self, *arguments):
-        return self.run("helm", *arguments)
+        with definition_lock(fcntl.LOCK_SH):
+            return self.run("helm", *arguments)
 
     def get(self, *what):
         return json.loads(self.kubectl("get", *what, "--ignore-not-found", "-ojson") or "null")

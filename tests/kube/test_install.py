@@ -1,6 +1,8 @@
 """Installing, connecting, upgrading the chart and uninstalling."""
 
+import fcntl
 import json
+import shutil
 import time
 
 import pytest
@@ -8,7 +10,7 @@ import yaml
 
 import troth
 from forwarder import port_forward
-from kubernetes import CHART, IMAGE, ROOT, Cluster, Refused, until
+from kubernetes import CHART, DEFINITION, IMAGE, ROOT, Cluster, Refused, definition_lock, until
 from load import check, write
 
 EXAMPLES = ROOT / "examples/kubernetes"
@@ -72,14 +74,20 @@ def test_a_bad_spec_is_refused_when_it_is_applied(namespace):
         Cluster(namespace, "bank").scale(2)
 
 
-def test_helm_upgrade_brings_the_definition_up_to_date(namespace):
+def test_helm_upgrade_brings_the_definition_up_to_date(namespace, tmp_path):
     namespace.install("cluster.enabled=false")
-    definition = "crd/trothclusters.troth.dev"
     field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/priorityClassName"
     older = json.dumps([{"op": "remove", "path": field}])
-    namespace.kubectl("patch", definition, "--type=json", f"--patch={older}")
-    namespace.helm("upgrade", "demo", CHART, *IMAGE, "--set=cluster.priorityClassName=high")
-    assert namespace.get("trothcluster", "demo")["spec"]["priorityClassName"] == "high"
+    later = shutil.copytree(CHART, tmp_path / "later")
+    (later / DEFINITION).write_text((CHART / DEFINITION).read_text().replace("Copies of", "Of"))
+    with definition_lock(fcntl.LOCK_EX):
+        namespace.kubectl("patch", "crd/trothclusters.troth.dev", "--type=json", f"--patch={older}")
+        namespace.run("helm", "upgrade", "demo", CHART, *IMAGE, "--set=cluster.priorityClassName=a")
+        assert namespace.get("trothcluster", "demo")["spec"]["priorityClassName"] == "a"
+
+        # What the hook wrote does not stand in the way of installing a later chart.
+        nothing = ["operator.enabled=false", "cluster.enabled=false"]
+        namespace.run("helm", "install", "next", later, *(f"--set={it}" for it in nothing))
 
 
 def test_data_outlives_an_uninstall_unless_the_spec_says_otherwise(namespace, cluster):
