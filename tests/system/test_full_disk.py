@@ -192,14 +192,15 @@ def test_deleting_every_key_one_by_one_needs_no_room_for_their_values(ledger):
 def test_a_snapshot_gives_way_when_there_is_no_room_for_what_it_could_read(ledger):
     ledger.write_until_refused()
     db, first = ledger.store.db, ledger.keys[0]
-    with db.snapshot() as snapshot:
+    snapshot = db.snapshot()
+    assert snapshot.get(first) == value_of(first)
+    while len(ledger.keys) > 4:
+        ledger.delete_oldest()
+    # So many long keys that a checkpoint cannot be put off.
+    for number in range(DISK_BYTES // 8 // LONG_KEY_BYTES):
+        db.delete(b"%d" % number + bytes(LONG_KEY_BYTES))
+    # A replica with a larger disk may be the one to answer.
+    with contextlib.suppress(troth.SnapshotTooOld):
         assert snapshot.get(first) == value_of(first)
-        while len(ledger.keys) > 4:
-            ledger.delete_oldest()
-        # So many long keys that a checkpoint cannot be put off.
-        for number in range(DISK_BYTES // 8 // LONG_KEY_BYTES):
-            db.delete(b"%d" % number + bytes(LONG_KEY_BYTES))
-        # A replica with a larger disk may be the one to answer.
-        with contextlib.suppress(troth.SnapshotTooOld):
-            assert snapshot.get(first) == value_of(first)
+    snapshot.rollback()
     resume(ledger)
