@@ -155,10 +155,11 @@ def live_with_a_full_disk(ledger):
 
 
 def resume(ledger):
-    until(ledger.write, "writes are accepted again", seconds=60)
-    assert all(ledger.write() for _ in range(16))
+    """Trimming the log makes room for a few writes before deleted data has gone, but not for 48."""
+    for _ in range(48):
+        until(ledger.write, "writes are accepted again", seconds=60)
     ledger.store.rely_on_the_small_disk()
-    assert ledger.write()
+    until(ledger.write, "the small disk takes a write")
     ledger.check()
 
 
