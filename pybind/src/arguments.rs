@@ -88,7 +88,7 @@ pub fn lock(name: Option<&str>) -> PyResult<Option<Lock>> {
 }
 
 /// The keys that meet all of the conditions given.
-fn range(start: Option<Data>, end: Option<Data>, prefix: Option<Data>) -> KeyRange {
+pub fn range(start: Option<Data>, end: Option<Data>, prefix: Option<Data>) -> KeyRange {
     let start = start.map(Into::into).unwrap_or_default();
     let bounds = KeyRange { start, end: end.map(Into::into) };
     bounds.intersect(prefix.map(KeyRange::prefix).unwrap_or_default())

@@ -15,6 +15,7 @@ mod port;
 mod process;
 mod retry;
 mod transaction;
+mod watch;
 
 use pyo3::prelude::*;
 
@@ -34,6 +35,7 @@ mod _native {
         port::Port,
         retry::Retry,
         transaction::{Savepoint, Transaction},
+        watch::Feed,
     };
 
     #[pymodule_export]

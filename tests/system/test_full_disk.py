@@ -205,3 +205,17 @@ def test_a_snapshot_gives_way_when_there_is_no_room_for_what_it_could_read(ledge
         assert snapshot.get(first) == value_of(first)
     snapshot.rollback()
     resume(ledger)
+
+
+def test_the_changes_kept_for_a_watch_give_way(disk):
+    def overwrite():
+        with contextlib.suppress(troth.DiskFull):
+            db.put("key", bytes(VALUE_BYTES))
+            return True
+
+    with troth.open(disk.path / "data") as db:
+        watch = db.watch()
+        for _ in range(DISK_BYTES // VALUE_BYTES):
+            until(overwrite, "writes are accepted again", seconds=60)
+        with pytest.raises(troth.SnapshotTooOld):
+            watch.poll()

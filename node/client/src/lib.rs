@@ -35,6 +35,7 @@ mod session;
 mod transaction;
 mod url;
 mod verify;
+mod watch;
 mod xa;
 
 pub use batch::Batch;
@@ -46,4 +47,5 @@ pub use transaction::{Savepoint, Transaction};
 pub use troth_wire::{ClientDialer, Code, Error, Quoted, Result, limits, pb};
 pub use url::Url;
 pub use verify::Comparison;
+pub use watch::{Change, Watch, Write};
 pub use xa::Prepared;

@@ -23,6 +23,11 @@ pub const MESSAGE_ELEMENTS: usize = 400_000;
 pub const PAGE_ROWS: u32 = 1_000;
 pub const SAVEPOINT_DEPTH: u32 = 1_000;
 pub const XID_BYTES: usize = 200;
+/// Different ranges that have been watched in one shard in the last hour.
+pub const WATCHED_RANGES: usize = 1_000;
+const WATCH_BOUND_BYTES: usize = 1 << 10;
+/// From a timestamp and an end mark, to a deleted range with both its bounds.
+const POSITION_BYTES: std::ops::Range<usize> = 9..2 * KEY_BYTES + 64;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const DEFAULT_LOCK_TIMEOUT: Duration = Duration::from_secs(10);
@@ -131,6 +136,20 @@ pub fn check_xid(xid: &str) -> Result<()> {
         1..=XID_BYTES => Ok(()),
         _ => Err(exceeded(format_args!("xid {}", Quoted(xid.as_bytes())), "200 bytes")),
     }
+}
+
+pub fn check_watch(range: &pb::Range, after: &[u8]) -> Result<()> {
+    let mut bounds = [&range.start].into_iter().chain(&range.end);
+    if let Some(long) = bounds.find(|bound| bound.len() > WATCH_BOUND_BYTES) {
+        return Err(exceeded(format_args!("the watch's bound {}", Quoted(long)), "1 KiB"));
+    }
+    if range.end.as_ref().is_some_and(|end| *end <= range.start) {
+        return Err(Error::invalid("the range to watch is empty"));
+    }
+    if !after.is_empty() && !POSITION_BYTES.contains(&after.len()) {
+        return Err(Error::invalid(format!("{} is not the position of a watch", Quoted(after))));
+    }
+    Ok(())
 }
 
 /// Refuses settings that contradict each other.

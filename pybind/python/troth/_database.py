@@ -24,6 +24,7 @@ from troth._types import (
     pair_list,
     prepared_list,
 )
+from troth._watch import Watch
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -87,6 +88,21 @@ class Database:
         """Iterate lazily, in one snapshot, from `start` up to but not including `end`."""
         cursor = _native.Cursor(start, end, prefix, limit, reverse, None)
         return Scan(self.snapshot(stale=stale)._core, cursor)
+
+    def watch(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        after: bytes | None = None,
+    ) -> Watch:
+        """Follow the changes to the keys that `scan` would give, from now on.
+
+        Or go on from `after`, a position that a watch of the same keys reached in the last hour.
+        """
+        feed = _native.Feed(self._connection, start, end, prefix)
+        return Watch(feed, feed.start(after).wait())
 
     def put(self, key: Data, value: Data) -> None:
         """Set `key` to `value`."""

@@ -13,6 +13,7 @@ __all__ = [
     "Call",
     "Connection",
     "Cursor",
+    "Feed",
     "Options",
     "Port",
     "Retry",
@@ -108,6 +109,16 @@ class Connection:
     def resolve(
         self, txn: bytes | None, anchor: bytes | None, timeout: float | None
     ) -> Call[bool]: ...
+
+@final
+class Feed:
+    def __new__(
+        cls, connection: Connection, start: Data | None, end: Data | None, prefix: Data | None
+    ) -> Self: ...
+    def start(self, after: Data | None) -> Call[bytes]: ...
+    def page(
+        self, after: Data, timeout: float
+    ) -> Call[tuple[list[tuple[bool, bytes, bytes | None, int, bytes]], bytes]]: ...
 
 @final
 class Savepoint: ...

@@ -77,9 +77,19 @@ pub trait File: Debug + Send + Sync {
     /// Makes all earlier writes durable.
     fn sync(&self) -> io::Result<()>;
 
+    /// Stretches of zeros, such as most of a new log segment, are never written and take no memory.
     fn read_all(&self) -> io::Result<Vec<u8>> {
+        const STEP: usize = 64 << 10;
         let mut bytes = vec![0; self.size()? as usize];
-        self.read_at(0, &mut bytes).map(|()| bytes)
+        let mut buffer = vec![0; bytes.len().min(STEP)];
+        for (offset, part) in (0..).step_by(STEP).zip(bytes.chunks_mut(STEP)) {
+            let read = &mut buffer[..part.len()];
+            self.read_at(offset, read)?;
+            if read != part {
+                part.copy_from_slice(read);
+            }
+        }
+        Ok(bytes)
     }
 }
 

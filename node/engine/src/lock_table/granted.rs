@@ -10,6 +10,7 @@ use crate::{Key, SpanSet, Target, TxnId};
 const ESCALATE_AT_BYTES: usize = if cfg!(test) { 400 } else { 1 << 20 };
 const ESCALATE_TO_BYTES: usize = if cfg!(test) { 250 } else { 64 << 10 };
 
+/// Those that a range can be locked in.
 const MODES: [Mode; 2] = [Mode::Shared, Mode::Exclusive];
 
 #[derive(Clone, Default)]
@@ -34,7 +35,8 @@ impl Granted {
     }
 
     pub fn holds(&self, txn: TxnId, Claim { target, mode }: &Claim) -> bool {
-        let as_key = matches!(target, Target::Key(key) if self.mode_of(txn, key) >= Some(*mode));
+        let holds_key = |key| self.mode_of(txn, key).is_some_and(|held| held.includes(*mode));
+        let as_key = matches!(target, Target::Key(key) if holds_key(key));
         let strong_enough = self.ranges.get(&txn).map_or(&[][..], |sets| &sets[*mode as usize..]);
         as_key || strong_enough.iter().any(|set| set.covers(target))
     }

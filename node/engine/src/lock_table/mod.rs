@@ -24,11 +24,18 @@ use crate::{Span, Target, TxnId};
 pub enum Mode {
     Shared,
     Exclusive,
+    /// For a write that reads nothing and commits at once, so that many can share a key, and the
+    /// log put them in order. It is on one key, and is the only lock of its transaction.
+    Blind,
 }
 
 impl Mode {
     fn conflicts_with(self, other: Mode) -> bool {
-        self == Mode::Exclusive || other == Mode::Exclusive
+        self != other || self == Mode::Exclusive
+    }
+
+    fn includes(self, other: Mode) -> bool {
+        self == other || self == Mode::Exclusive
     }
 }
 
@@ -52,7 +59,7 @@ impl Claim {
 
     /// Whether all that conflicts with `other` conflicts with this claim too.
     fn subsumes(&self, other: &Claim) -> bool {
-        self.mode >= other.mode
+        self.mode.includes(other.mode)
             && match &self.target {
                 Target::Key(_) => self.target == other.target,
                 Target::Range(span) => other.target.lies_in(span),
@@ -126,7 +133,7 @@ impl LockTable {
         self.granted.claims(txn)
     }
 
-    /// Those who hold an exclusive lock on any part of `target`.
+    /// Those who hold a lock for writing on any part of `target`.
     pub fn writers_of(&self, target: Target) -> BTreeSet<TxnId> {
         self.granted.blockers(&Claim { target, mode: Mode::Shared }).collect()
     }

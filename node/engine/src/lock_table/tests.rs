@@ -205,3 +205,21 @@ fn many_locks_become_a_few_that_a_new_leader_can_restore() {
     assert!(claims.into_iter().all(|claim| restored.writers_of(claim.target) == [large].into()));
     assert!(restored.acquire(small, small, exclusive("k500x")));
 }
+
+#[test]
+fn blind_writers_share_a_key_with_each_other_only_and_wait_their_turn() {
+    let claim = |mode| Claim { mode, ..exclusive("a") };
+    for mode in [Mode::Shared, Mode::Exclusive] {
+        let mut table = LockTable::default();
+        assert!(table.acquire(txn(1), txn(1), claim(Mode::Blind)));
+        assert!(table.acquire(txn(2), txn(2), claim(Mode::Blind)));
+        assert_eq!(table.writers_of(claim(mode).target), [txn(1), txn(2)].into());
+        assert!(!table.acquire(txn(3), txn(3), claim(mode)));
+        assert!(!table.acquire(txn(4), txn(4), claim(Mode::Blind)));
+        assert!(!table.acquire(txn(5), txn(5), claim(Mode::Blind)));
+        assert_eq!(table.wait_of(txn(4)).unwrap().blockers, [txn(3)]);
+        assert_eq!(table.release(txn(1)), []);
+        assert_eq!(table.release(txn(2)), [txn(3)]);
+        assert_eq!(table.release(txn(3)), [txn(4), txn(5)]);
+    }
+}

@@ -1,7 +1,7 @@
 //! Applying commands. Every replica comes to the same result, whatever it has checkpointed.
 
 use super::{Budget, Command, Draining, Effect, RangeDelete, Shard, Standing, Work};
-use crate::{Direction, Key, LogId, Result, Span, Timestamp, TxnId, Value};
+use crate::{Direction, Key, LogId, Result, Span, Target, Timestamp, TxnId, Value};
 
 /// A range with no more keys than this is deleted key by key. Every read looks through the range
 /// deletions, so they are kept for ranges that are worth it.
@@ -19,6 +19,12 @@ impl Shard {
                     let sum = work.sum;
                     self.commit(txn, at, work)?;
                     return Ok(Effect::Txn(txn, Standing::Committed { at, sum }));
+                }
+                txn
+            }
+            Command::CommitBlind { txn, at, key, write } => {
+                if self.standing(txn)? == Standing::Open {
+                    return Ok(Effect::Txn(txn, self.commit_blind(txn, at, key, write)?));
                 }
                 txn
             }
@@ -57,6 +63,11 @@ impl Shard {
                 let floors = &mut self.state.floors;
                 floors.admit = floors.admit.max(raised.admit);
                 floors.forget = floors.forget.max(raised.forget).min(floors.admit);
+                self.state.drop_unwatched();
+                return Ok(Effect::Done);
+            }
+            Command::Watch { span, at } => {
+                self.state.watch(span, at);
                 return Ok(Effect::Done);
             }
             Command::Update { expected, writes } => return self.update(id, expected, writes),
@@ -75,7 +86,7 @@ impl Shard {
         };
         for (key, mut chain) in std::mem::take(&mut writes.points) {
             if let Some((_, value)) = chain.pop() {
-                self.active.add_version(key, at, value);
+                self.write(key, (at, 0), value);
             }
         }
         true
@@ -83,6 +94,7 @@ impl Shard {
 
     fn commit(&mut self, txn: TxnId, at: Timestamp, mut work: Work) -> Result<()> {
         self.state.staging.remove(&txn);
+        self.state.latest = self.state.latest.max(at);
         self.active.add_outcome(txn, Standing::Committed { at, sum: work.sum });
         for (_, span) in &work.writes.deleted_ranges {
             self.delete_range(span, at)?;
@@ -97,13 +109,14 @@ impl Shard {
         self.active.staged.remove(&txn);
         for (key, mut chain) in points {
             if let Some(value) = work.writes.effect(&key, chain.pop()) {
-                self.active.add_version(key, at, value);
+                self.write(key, (at, 0), value);
             }
         }
         Ok(())
     }
 
     fn delete_range(&mut self, span: &Span, at: Timestamp) -> Result<()> {
+        self.record(Target::Range(span.clone()), (at, 0), &None);
         let page = self.newest().scan(span, Direction::Forward, SMALL_RANGE)?;
         if page.rest.is_some() {
             self.active.range_deletes.push(RangeDelete { span: span.clone(), at });
@@ -144,7 +157,7 @@ impl Shard {
                 break;
             }
         }
-        part.into_iter().for_each(|(key, value)| self.active.add_version(key, draining.at, value));
+        part.into_iter().for_each(|(key, value)| self.write(key, (draining.at, 0), value));
         if let Some(rest) = rest {
             draining.rest = rest;
             self.state.draining.insert(txn, draining);

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Blind;
 use crate::lock_table::Claim;
 use crate::{Key, Points, Span, Timestamp, TxnId, Value, WriteSet};
 
@@ -12,6 +13,13 @@ pub enum Command {
         txn: TxnId,
         at: Timestamp,
         work: Work,
+    },
+    /// The same, for one that is a single write and read nothing.
+    CommitBlind {
+        txn: TxnId,
+        at: Timestamp,
+        key: Key,
+        write: Blind,
     },
     /// This participant's vote to commit.
     Prepare {
@@ -42,6 +50,11 @@ pub enum Command {
         txn: TxnId,
     },
     RaiseFloors(Floors),
+    /// Has the changes to `span` kept from here on, or for longer. It was asked for `at`.
+    Watch {
+        span: Span,
+        at: Timestamp,
+    },
     /// Writes outside any transaction, if `expected` holds. Only the meta group uses it.
     Update {
         expected: Vec<(Key, Value)>,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Standing;
+use super::{Position, Standing};
 use crate::write_set::{extend_chain, write_bytes};
 use crate::{Key, Points, Span, Timestamp, TxnId, Value};
 
@@ -24,6 +24,7 @@ pub(crate) struct Memtable {
     pub range_deletes: Vec<RangeDelete>,
     pub outcomes: BTreeMap<TxnId, Standing>,
     pub staged: BTreeMap<TxnId, Points>,
+    pub changes: BTreeMap<Position, Value>,
     pub bytes: usize,
     /// That of the latest version.
     pub latest: Timestamp,

@@ -16,7 +16,9 @@
 //! them into versions, a part at a time, while it keeps its locks.
 
 mod apply;
+mod blind;
 mod command;
+mod feed;
 mod memtable;
 mod read;
 mod split;
@@ -29,7 +31,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use self::blind::BlindOrder;
+pub use self::blind::{Blind, counter};
 pub use self::command::{Command, Decider, Effect, Floors, Prepared, Standing, Work};
+pub use self::feed::{Changes, Position, Watched};
 pub(crate) use self::memtable::{Memtable, RangeDelete};
 pub use self::read::{Budget, Change, Page, Reader, SnapshotTooOld};
 pub use self::split::Split;
@@ -61,6 +66,12 @@ pub struct State {
     pub staging: BTreeSet<TxnId>,
     pub prepared: BTreeMap<TxnId, Prepared>,
     pub draining: BTreeMap<TxnId, Draining>,
+    pub watched: BTreeMap<Span, Watched>,
+    /// That of the latest commit.
+    latest: Timestamp,
+    /// This replica has given up the changes from before this.
+    feed_cut: Timestamp,
+    blind_order: BlindOrder,
 }
 
 /// A committed transaction whose staged writes are not all versions yet.

@@ -36,6 +36,10 @@ impl State {
             staging: self.staging.clone(),
             prepared: prepared.collect(),
             draining: draining.collect(),
+            watched: self.watched_within(&span),
+            latest: self.latest,
+            feed_cut: self.feed_cut,
+            blind_order: self.blind_order,
             span,
         }
     }

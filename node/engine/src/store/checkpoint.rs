@@ -1,6 +1,7 @@
 //! Reading one replica's checkpoint.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
 use super::tables::{self, Generation, HEADERS, Header, Kind, Raw, numbered, unnumbered};
 use super::{Attempt, Fault, Store, decode, locate};
-use crate::shard::{RangeDelete, Standing, State};
+use crate::shard::{Changes, Position, RangeDelete, Standing, State};
 use crate::{Direction, GroupId, Key, Result, Span, Step, Timestamp, TxnId, Value};
 
 type Table = ReadOnlyTable<Raw, Raw>;
@@ -25,6 +26,7 @@ struct View {
     newest: Table,
     history: Table,
     garbage: Table,
+    changes: Table,
     outcomes: Table,
     /// The last transaction in that.
     last_outcome: Option<TxnId>,
@@ -56,6 +58,7 @@ impl Checkpoint {
                 newest: open(Kind::Newest)?,
                 history: open(Kind::History)?,
                 garbage: open(Kind::Garbage)?,
+                changes: open(Kind::Changes)?,
                 outcomes,
                 last_outcome,
                 inherited: inherited.collect::<Attempt<_>>()?,
@@ -87,11 +90,12 @@ impl Checkpoint {
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = (Kind, &Table)> {
-        let View { newest, history, garbage, outcomes, inherited, staged, .. } = &*self.0;
+        let View { newest, history, garbage, changes, outcomes, inherited, staged, .. } = &*self.0;
         let inherited = inherited.iter().map(|(table, _)| (Kind::Outcomes, table));
-        let kinds = [Kind::Newest, Kind::History, Kind::Garbage, Kind::Outcomes];
+        let kinds = [Kind::Newest, Kind::History, Kind::Garbage, Kind::Changes, Kind::Outcomes];
         let staged = staged.iter().map(|(&txn, table)| (Kind::Staged(txn), table));
-        kinds.into_iter().zip([newest, history, garbage, outcomes]).chain(inherited).chain(staged)
+        let fixed = kinds.into_iter().zip([newest, history, garbage, changes, outcomes]);
+        fixed.chain(inherited).chain(staged)
     }
 
     pub(super) fn newest_table(&self) -> &Table {
@@ -141,6 +145,24 @@ impl Checkpoint {
                 Ok((Key::copy_from_slice(key.value()), decode(version.value())?))
             })
         }))
+    }
+
+    pub(crate) fn changes(
+        &self,
+        span: &Span,
+        after: &Position,
+        until: Timestamp,
+    ) -> Result<Changes> {
+        self.attempt(|| {
+            let beyond: (Bound<&[u8]>, Bound<&[u8]>) =
+                (Bound::Excluded(&after.0), Bound::Unbounded);
+            let changes = self.0.changes.range(beyond)?.map(|row| {
+                let (position, value) = row?;
+                let position = Position(Key::copy_from_slice(position.value()));
+                Ok((position, move || decode(value.value())))
+            });
+            Changes::gather(changes, span, until)
+        })
     }
 
     pub(crate) fn outcome(&self, txn: TxnId) -> Result<Option<Standing>> {
@@ -199,6 +221,7 @@ impl Checkpoint {
             || self.0.staged.keys().any(|&txn| !live.is_unfinished(txn))
             || self.0.inherited.iter().any(|(_, last)| last.began() < live.floors.forget)
             || starts_below(&self.0.garbage, live.purge_floor.next())?
+            || starts_below(&self.0.changes, live.feed_floor())?
             || starts_below(&self.0.outcomes, live.floors.forget)?)
     }
 }

@@ -23,7 +23,12 @@ pub(super) fn purge_outcomes(
 ) -> Attempt<bool> {
     let forget = header.state.floors.forget;
     header.inherited.retain(|(_, last)| last.began() >= forget);
-    remove_rows(outcomes, &Span::new(Key::new(), forget.0.to_be_bytes().to_vec()), rows)
+    remove_rows(outcomes, &before(forget), rows)
+}
+
+/// The rows, of a table in the order of time, from before `floor`.
+fn before(floor: Timestamp) -> Span {
+    Span::new(Key::new(), floor.0.to_be_bytes().to_vec())
 }
 
 pub(super) fn purge_ranges(tables: &mut Tables, header: &mut Header, rows: usize) -> Attempt<bool> {
@@ -42,8 +47,8 @@ pub(super) fn purge_ranges(tables: &mut Tables, header: &mut Header, rows: usize
     Ok(false)
 }
 
-/// Purges the history that all the shards of a generation are done with, and the keys that belong
-/// to none of them.
+/// Purges the history and the changes that all the shards of a generation are done with, and the
+/// keys that belong to none of them.
 pub(super) fn purge_generations(txn: &WriteTransaction, rows: usize) -> Attempt<bool> {
     let mut sharers = BTreeMap::<_, Vec<State>>::new();
     for header in Header::all(&txn.open_table(HEADERS)?)?.into_values() {
@@ -54,6 +59,9 @@ pub(super) fn purge_generations(txn: &WriteTransaction, rows: usize) -> Attempt<
         let mut tables = Tables::open(txn, generation)?;
         let floor = shards.iter().map(|shard| shard.purge_floor).min().unwrap_or_default();
         has_backlog |= purge_history(&mut tables, floor, rows)?;
+        let floor = shards.iter().map(State::feed_floor).min().unwrap_or_default();
+        has_backlog |=
+            remove_rows(&mut Kind::Changes.open(txn, generation)?, &before(floor), rows)?;
         for gap in gaps(shards.into_iter().map(|shard| shard.span).collect()) {
             has_backlog |= remove_rows(&mut tables.newest, &gap, rows)?;
             has_backlog |= remove_rows(&mut tables.history, &Kind::History.rows_of(&gap), rows)?;

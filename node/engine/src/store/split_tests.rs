@@ -92,7 +92,7 @@ fn the_halves_share_the_old_outcomes_until_both_forget_them_and_none_of_the_new(
         Standing::Committed { at: Timestamp(2), sum: None }
     );
     assert_eq!(right.standing(txn(4)).unwrap(), Standing::Open);
-    assert_eq!(left.checkpoint().row_counts()[3..], [1]);
+    assert_eq!(left.checkpoint().row_counts()[4..], [1]);
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn a_snapshot_of_a_half_holds_only_that_and_what_it_leaves_behind_is_swept_out()
     }
     let mut copy = Shard::new(incoming.install(RIGHT).unwrap());
     checkpoint(&store, &mut [&mut left, &mut copy]);
-    assert_eq!(copy.checkpoint().row_counts(), [10, 10, 10, 2]);
+    assert_eq!(copy.checkpoint().row_counts(), [10, 10, 10, 0, 2]);
     assert_eq!(left.checkpoint().row_counts()[..2], [10, 10]);
     for half in [&left, &copy] {
         assert_eq!([values(half, 1), values(half, 2)], [vec![key(1); 10], vec![key(2); 10]]);

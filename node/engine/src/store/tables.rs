@@ -6,6 +6,7 @@
 //! | `G/newest` | key | its newest version |
 //! | `G/history` | key, timestamp that replaced it | an older version |
 //! | `G/garbage` | that timestamp, key | whether it is that of a deletion |
+//! | `G/changes` | a position in the feed | the value that was written |
 //! | `G/outcomes` | transaction | its outcome |
 //! | `G/staged/T` | key, step | a write of transaction `T` |
 //!
@@ -72,7 +73,7 @@ impl Header {
     }
 
     pub fn tables(&self) -> impl Iterator<Item = (Kind, Generation)> {
-        let by_key = [Kind::Newest, Kind::History, Kind::Garbage].into_iter();
+        let by_key = [Kind::Newest, Kind::History, Kind::Garbage, Kind::Changes].into_iter();
         let by_key = by_key.chain(self.staged.iter().map(|&txn| Kind::Staged(txn)));
         let outcomes = self.inherited.iter().map(|&(table, _)| table).chain([self.outcomes]);
         let outcomes = outcomes.map(|generation| (Kind::Outcomes, generation));
@@ -98,6 +99,7 @@ pub(super) enum Kind {
     Garbage,
     Outcomes,
     Staged(TxnId),
+    Changes,
 }
 
 impl Kind {
@@ -108,6 +110,7 @@ impl Kind {
             Self::Garbage => format!("{generation}/garbage"),
             Self::Outcomes => format!("{generation}/outcomes"),
             Self::Staged(txn) => format!("{generation}/staged/{txn}"),
+            Self::Changes => format!("{generation}/changes"),
         }
     }
 
@@ -119,7 +122,7 @@ impl Kind {
             Self::History | Self::Staged(_) => {
                 Span { start: first_row(&span.start), end: span.end.as_ref().map(first_row) }
             }
-            Self::Garbage | Self::Outcomes => Span::default(),
+            Self::Garbage | Self::Outcomes | Self::Changes => Span::default(),
         }
     }
 

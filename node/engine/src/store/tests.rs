@@ -128,7 +128,7 @@ fn the_space_of_staged_writes_is_reused_after_an_abort() {
     assert_space_is_reused(|stored, round| {
         let txn = stored.begin();
         stored.apply(Command::Stage { txn, points: writes(round, kilobyte(round)).points });
-        assert_eq!(stored.shard.checkpoint().row_counts()[4..], [KEYS]);
+        assert_eq!(stored.shard.checkpoint().row_counts()[5..], [KEYS]);
         stored.apply(Command::Refuse { txn });
     });
 }
@@ -255,5 +255,5 @@ fn a_commit_that_is_applied_ahead_of_its_decision_is_applied_once() {
     assert_eq!(stored.shard.at(at.previous()).unwrap().get(b"0/0").unwrap(), None);
 
     stored.apply(Command::Decide { txn, at: Some(at) });
-    assert_eq!(stored.shard.checkpoint().row_counts(), [KEYS, 0, 0, 1]);
+    assert_eq!(stored.shard.checkpoint().row_counts(), [KEYS, 0, 0, 0, 1]);
 }

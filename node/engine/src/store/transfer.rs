@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::tables::{Generation, Header, Kind, split_garbage_key};
 use super::{Checkpoint, Store, locate};
+use crate::shard::Position;
 use crate::{GroupId, Result};
 
 const CHUNK_BYTES: usize = if cfg!(test) { 64 } else { 4 << 20 };
@@ -44,7 +45,12 @@ impl Checkpoint {
                 let (mut rows, mut bytes) = (Vec::new(), 0);
                 for row in table.range((start, end))? {
                     let (key, value) = row?;
-                    if kind == Kind::Garbage && !span.contains(split_garbage_key(key.value())?.1) {
+                    let is_ours = match kind {
+                        Kind::Garbage => span.contains(split_garbage_key(key.value())?.1),
+                        Kind::Changes => Position(key.value().to_vec().into()).touches(span),
+                        _ => true,
+                    };
+                    if !is_ours {
                         continue;
                     }
                     bytes += key.value().len() + value.value().len() + ROW_OVERHEAD_BYTES;

@@ -9,7 +9,7 @@ use redb::{Table, WriteTransaction};
 
 use super::tables::{Header, Kind, Raw, Tables, garbage_key, numbered, row_bytes, version_head};
 use super::{Attempt, Checkpoint, Store, purge};
-use crate::shard::Frozen;
+use crate::shard::{Frozen, Position};
 use crate::{Result, Timestamp, Value, codec};
 
 /// How many rows of a shard a checkpoint may purge, beyond as many as it can have added. Writes
@@ -26,6 +26,7 @@ impl Store {
                 has_backlog |= write_shard(txn, shard)?;
                 let versions = shard.memtable.versions.values().flatten();
                 replaced += versions.filter(|(at, _)| *at > shard.state.purge_floor).count();
+                replaced += shard.memtable.changes.len();
             }
             Ok(purge::purge_generations(txn, PURGED_ROWS + replaced)? || has_backlog)
         })?;
@@ -43,6 +44,10 @@ fn write_shard(txn: &WriteTransaction, shard: &Frozen) -> Attempt<bool> {
     let mut tables = Tables::open(txn, header.generation)?;
     for (key, chain) in &memtable.versions {
         write_chain(&mut tables, key, chain, &mut header)?;
+    }
+    let mut changes = Kind::Changes.open(txn, header.generation)?;
+    for (position, value) in memtable.changes.range(Position::end_of(state.feed_floor())..) {
+        changes.insert(&*position.0, &*codec::encode(value))?;
     }
     let mut outcomes = Kind::Outcomes.open(txn, header.outcomes)?;
     write_outcomes(&mut outcomes, shard)?;

@@ -22,7 +22,7 @@ use troth_server::{Bug, Contents};
 use self::faults::Fault;
 use self::world::World;
 use crate::history::{History, Outcome};
-use crate::workload::{Mix, Workload};
+use crate::workload::{Mix, Watcher, Workload};
 
 const FAULTY_MS: u64 = 10_000;
 /// For every lease, silence and sweep to have had its time, twice over.
@@ -62,6 +62,15 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
     world.admin = Some(admin.clone());
 
     let workload = world.clients.0.block_on(async { Arc::new(Workload::new(mix)) });
+    let mut watcher = None;
+    if mix == Mix::Everything && world.random.bool() {
+        let (client, mut random) = (world.connect()?, world.random.fork());
+        let starting = async move { Watcher::start(client, &mut random).await };
+        let started = world.finish("starting a watch", 10_000, starting)?;
+        watcher =
+            Some(world.clients.0.spawn(started.follow(workload.clone(), world.random.fork())));
+    }
+
     let mut clients = Vec::new();
     for _ in 0..world.random.usize(2..9) {
         let timeout = Duration::from_millis([400, 2_000, 10_000][world.random.usize(..3)]);
@@ -100,6 +109,10 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
     let history = world.finish("the audit", RECOVERY_MS, async move {
         workload.audit(&closing, may_forget).await
     })?;
+    if let Some(watcher) = watcher {
+        let closing = admin.clone();
+        world.finish("the watch", RECOVERY_MS, async { watcher.await??.audit(closing).await })?;
+    }
     converge(&mut world, &admin)?;
 
     let mut digest = DefaultHasher::new();

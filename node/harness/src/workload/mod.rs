@@ -4,6 +4,7 @@ mod audit;
 mod lists;
 mod scripts;
 mod ticker;
+mod watcher;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use troth_client::{Client, Code, Error};
 
 use self::scripts::Script;
+pub use self::watcher::Watcher;
 use crate::history::{Element, ListKey, Outcome, Time, Txn};
 
 const SHARDS: ListKey = 3;

@@ -55,7 +55,7 @@ fn role_for(request: &request::Kind) -> Role {
     use request::Kind::*;
     match request {
         Execute(execute) if only_reads(execute) => Role::ReadOnly,
-        Status(_) | ListPrepared(_) => Role::ReadOnly,
+        Status(_) | ListPrepared(_) | Watch(_) => Role::ReadOnly,
         Execute(_) | Resolve(_) | ResolvePrepare(_) | DecidePrepared(_) => Role::ReadWrite,
         Init(_) | ListTransactions(_) | AbortTransaction(_) | SetNodeState(_) | SplitShard(_)
         | SetReplicas(_) | Checksum(_) => Role::Admin,

@@ -24,11 +24,12 @@ use crate::planted::Bug;
 use crate::{failpoint, settle, xa};
 
 impl Session {
-    /// `sum` is kept with the outcome, for a client that loses the answer.
-    pub async fn commit(&mut self, commit: pb::Commit, sum: Option<i64>) -> Result<()> {
+    /// `sum` is kept with the outcome, for a client that loses the answer. Returns the one that was
+    /// kept, which differs if the add was blind.
+    pub async fn commit(&mut self, commit: pb::Commit, sum: Option<i64>) -> Result<Option<i64>> {
         limits::check_mutations(&commit.mutations)?;
         if commit.mutations.is_empty() && !self.parts.values().any(|part| part.has_written) {
-            return self.confirm_locks().await;
+            return self.confirm_locks().await.map(|()| sum);
         }
         let _timer = self.node.metrics.commit_duration.start_timer();
         let deadline = self.deadline();
@@ -47,7 +48,11 @@ impl Session {
     }
 
     /// If it meets a split, it has logged nothing.
-    async fn try_to_commit(&mut self, commit: &pb::Commit, sum: Option<i64>) -> Result<()> {
+    async fn try_to_commit(
+        &mut self,
+        commit: &pb::Commit,
+        sum: Option<i64>,
+    ) -> Result<Option<i64>> {
         let mut last_writes = self.by_shard(commit.mutations.clone())?;
         if let Some(anchor) = &commit.anchor {
             last_writes.entry(self.map.shard_of(anchor).id.group).or_default();
@@ -59,7 +64,8 @@ impl Session {
             [only] => {
                 self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
             }
-            _ => self.commit_in_several(last_writes, sum).await.map_err(cut_in_two),
+            _ if self.blind.is_some() => Err(Error::lost("a shard was split as it ended")),
+            _ => self.commit_in_several(last_writes, sum).await.map(|()| sum).map_err(cut_in_two),
         }
     }
 
@@ -127,10 +133,14 @@ impl Session {
         group: GroupId,
         last_writes: Vec<(Key, Value)>,
         sum: Option<i64>,
-    ) -> Result<()> {
+    ) -> Result<Option<i64>> {
         let (deadline, span) = (self.deadline(), self.map.groups[&group].span.clone());
+        let finish = self
+            .blind
+            .clone()
+            .map_or(Finish::Commit, |(key, write)| Finish::CommitBlind(key, write));
         let Vote { standing, is_large } =
-            match self.finish_in(group, last_writes, Finish::Commit, sum).await {
+            match self.finish_in(group, last_writes, finish, sum).await {
                 Ok(vote) => vote,
                 Err(Fault::InDoubt) => {
                     let standing =
@@ -144,14 +154,15 @@ impl Session {
         self.parts.clear();
         failpoint::reach("committed").await;
         match standing {
-            Standing::Committed { .. } if is_large => {
-                settle::drain(&self.node, self.txn, &span, self.patience).await
+            Standing::Committed { sum, .. } => {
+                if is_large {
+                    Box::pin(settle::drain(&self.node, self.txn, &span, self.patience)).await;
+                }
+                Ok(sum)
             }
-            Standing::Committed { .. } => {}
-            Standing::Aborted => return Err(aborted()),
-            _ => return Err(settle::forgotten()),
+            Standing::Aborted => Err(aborted()),
+            _ => Err(settle::forgotten()),
         }
-        Ok(())
     }
 
     async fn commit_in_several(

@@ -12,6 +12,7 @@ use troth_wire::pb::{self, execute::End, operation::Kind, output};
 use troth_wire::{Code, Error, Result, limits};
 
 use super::access::{only_reads, only_rolls_back};
+use super::blind::blind_write;
 use super::session::{Rules, Session, cut_in_two};
 use super::sessions::no_such_transaction;
 use super::{Caller, StreamId, txn_id};
@@ -32,6 +33,7 @@ pub(super) async fn execute(
     let (stream, received) = (caller.stream, Instant::now());
     let is_rollback = only_rolls_back(&request);
     let leaves_writes = request.end.is_none() && !only_reads(&request);
+    let blind = blind_write(&request);
     let pb::Execute { txn, begin, operations, end } = request;
     let is_first = begin.is_some();
     if !is_first {
@@ -54,6 +56,7 @@ pub(super) async fn execute(
         })?,
     };
     session.patience = patience;
+    session.blind = blind.filter(|_| !session.rules.has_one_snapshot());
     let txn = Bytes::copy_from_slice(session.txn.as_bytes());
     session.follow_splits();
     let (is_whole, mut turn) = (is_first && end.is_some(), None);
@@ -185,6 +188,9 @@ impl Session {
         if room == 0 && matches!(kind, Kind::Get(_) | Kind::Scan(_)) {
             return Err(limits::exceeded("the answer to one request", "16 MiB; read in several"));
         }
+        if let Some((key, write)) = self.blind.clone() {
+            return self.lock_blind(key, write).await;
+        }
         let is_one_key = is_only && matches!(&kind, Kind::Get(get) if get.keys.len() == 1);
         self.take_snapshot(is_one_key).await?;
         match kind {
@@ -215,7 +221,7 @@ impl Session {
         end: Option<End>,
         outputs: Result<Vec<pb::Output>>,
     ) -> Result<Vec<pb::Output>> {
-        let outputs = match outputs {
+        let mut outputs = match outputs {
             // These are drawn from what was read, which was true only if the locks held.
             Err(error)
                 if matches!(
@@ -232,11 +238,14 @@ impl Session {
         };
         match end {
             Some(End::Commit(commit)) => {
-                let sum = match outputs.last() {
-                    Some(pb::Output { kind: Some(output::Kind::Sum(sum)) }) => Some(*sum),
+                let sum = match outputs.last_mut() {
+                    Some(pb::Output { kind: Some(output::Kind::Sum(sum)) }) => Some(sum),
                     _ => None,
                 };
-                Box::pin(self.commit(commit, sum)).await?;
+                let kept = Box::pin(self.commit(commit, sum.as_deref().copied())).await?;
+                if let Some((sum, kept)) = sum.zip(kept) {
+                    *sum = kept;
+                }
             }
             Some(End::Prepare(prepare)) => Box::pin(self.prepare(&prepare.xid)).await?,
             Some(End::Rollback(pb::Rollback { confirm: true })) => self.confirm_locks().await?,

@@ -6,6 +6,7 @@
 mod access;
 mod admin;
 mod admission;
+mod blind;
 mod commit;
 mod execute;
 mod holders;
@@ -14,6 +15,7 @@ mod session;
 mod sessions;
 mod staleness;
 mod status;
+mod watch;
 mod write;
 
 use std::sync::Arc;
@@ -167,6 +169,9 @@ async fn answer(
         }
         Asked::SetReplicas(copies) => {
             make(Change::Replicas(copies.replicas as usize)).await.map(done)
+        }
+        Asked::Watch(request) => {
+            Box::pin(watch::watch(node, request, patience, ticket)).await.map(Answer::Changes)
         }
         Asked::Checksum(request) => {
             Box::pin(admin::checksums(node, request, patience)).await.map(Answer::Checksums)

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
-use troth_engine::{GroupId, Step, Timestamp, TxnId};
+use troth_engine::shard::Blind;
+use troth_engine::{GroupId, Key, Step, Timestamp, TxnId};
 use troth_wire::pb::{self, Isolation};
 use troth_wire::{Code, Error, Result, limits};
 
@@ -74,6 +75,8 @@ pub(super) struct Session {
     pub savepoints: Vec<Step>,
     pub written: u64,
     pub parts: BTreeMap<GroupId, Part>,
+    /// Its one write, if that is blind. It travels with the commit.
+    pub blind: Option<(Key, Blind)>,
     /// The memory that its writes take, and that of the answer being put together.
     pub buffered: Ticket,
     pub answer: Ticket,
@@ -115,6 +118,7 @@ impl Session {
             savepoints: Vec::new(),
             written: 0,
             parts: BTreeMap::new(),
+            blind: None,
             buffered: Ticket::default(),
             answer: Ticket::default(),
             outcome: None,

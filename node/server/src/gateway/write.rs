@@ -20,7 +20,7 @@ impl Session {
     }
 
     /// Deletions are always taken, since they are the way to make room.
-    fn check_disks(&self, shard: &Group) -> Result<()> {
+    pub fn check_disks(&self, shard: &Group) -> Result<()> {
         let mut nodes = shard.placement.voters();
         let Some(full) = nodes.find(|&node| self.node.directory.is(node, Condition::DiskFull))
         else {
@@ -114,7 +114,7 @@ impl Session {
         })
     }
 
-    fn note_written(&mut self, group: GroupId) {
+    pub fn note_written(&mut self, group: GroupId) {
         self.parts.entry(group).and_modify(|part| part.has_written = true);
     }
 

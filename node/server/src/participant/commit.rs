@@ -26,12 +26,17 @@ impl Guest<'_> {
         sum: Option<i64>,
     ) -> Outcome<Vote> {
         let txn = self.member.stint.txn;
-        self.write(last_writes).await?;
+        if !last_writes.is_empty() {
+            self.write(last_writes).await?;
+        }
         let work = Work { sum, ..self.seal(&finish)? };
         let is_large = work.writes.is_staged();
         let logged = async {
             let command = match finish {
                 Finish::Commit => Command::Commit { txn, at: self.timestamp().await?, work },
+                Finish::CommitBlind(key, write) => {
+                    Command::CommitBlind { txn, at: self.timestamp().await?, key, write }
+                }
                 Finish::Prepare(decider) => {
                     let is_xa = matches!(decider, Decider::Xa(_));
                     let at = if is_xa { None } else { Some(self.timestamp().await?) };
@@ -158,6 +163,7 @@ pub(crate) fn heed_commit(replica: &Replica, txn: TxnId, at: Timestamp) {
     let before = shard.active_bytes();
     if shard.commit_ahead(txn, at) {
         leadership.unlock_committed(txn);
+        leadership.watchers.wake(shard.state());
         replica.storage.note_applied(shard.active_bytes() - before);
     }
     leadership.outbox.add_rider(&Command::Decide { txn, at: Some(at) });

@@ -14,6 +14,7 @@ use troth_wire::{Code, Error};
 
 use super::load::Load;
 use super::locking::deadlock_error;
+use super::watch::Watchers;
 use super::{Holder, Stint};
 use crate::peer::{Origin, Outcome};
 use crate::planted::Bug;
@@ -28,6 +29,7 @@ pub(crate) struct Leadership {
     pub gate: Gate,
     pub load: Load,
     pub outbox: Outbox,
+    pub watchers: Watchers,
     pub(super) locks: LockTable,
     pub(super) txns: BTreeMap<TxnId, Txn>,
     /// Those whose staged writes are in the log or on their way, and that have no outcome there.
@@ -117,6 +119,7 @@ impl Leadership {
             gate: Gate::Open,
             load: Load::new(),
             outbox: Outbox::default(),
+            watchers: Watchers::default(),
             locks,
             txns,
             stagers: state.staging.clone(),

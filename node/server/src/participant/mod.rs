@@ -16,6 +16,7 @@ mod operate;
 mod read;
 mod request;
 mod update;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -73,6 +74,13 @@ pub(crate) async fn answer(
         ShardRequest::Update { expected, writes } => {
             let update = Command::Update { expected, writes };
             (replica.propose(leader?.term, update, patience).await? == Effect::Done).into()
+        }
+        ShardRequest::Watch { span, now } => Box::pin(leader?.watch(span, now)).await?.into(),
+        ShardRequest::Changes { span, after, now } => {
+            Box::pin(leader?.changes(span, after, now)).await?.into()
+        }
+        ShardRequest::AwaitNews { span, after } => {
+            Box::pin(leader?.await_news(span, after)).await?.into()
         }
         ShardRequest::ListHolders => {
             leader?.with(|shard, leadership| Ok(leadership.holders(shard.state())))?.into()

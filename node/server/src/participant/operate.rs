@@ -47,6 +47,7 @@ impl Guest<'_> {
                 return self.read(&query, mode).await.map(Output::Found);
             }
             Operation::Update(key, update) => return self.update(key, update).await,
+            Operation::LockBlind(key, delta) => return self.lock_blind(key, delta).await,
             Operation::Write(writes) => self.write(writes).await?,
             Operation::DeleteRange(span) => self.delete_range(span).await?,
             Operation::Undo(from) => self.with_txn(|_, txn| {
@@ -112,6 +113,14 @@ impl Guest<'_> {
             self.write(vec![(key, value)]).await?;
         }
         Ok(output)
+    }
+
+    async fn lock_blind(&self, key: Key, delta: Option<i64>) -> Outcome<Output> {
+        self.lock([Claim { target: Target::Key(key.clone()), mode: Mode::Blind }]).await?;
+        let Some(delta) = delta else { return Ok(Output::Nothing) };
+        let current = self.with_txn(|shard, _| Ok(shard.newest().get(&key)?))?;
+        let trial = Update::Add(delta).evaluate(&key, current);
+        Ok(trial.map_err(|error| error.with_key(&key))?.1)
     }
 
     /// All the locks come first, so that a timeout leaves none of the writes behind.

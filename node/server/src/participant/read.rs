@@ -1,11 +1,11 @@
 //! Reads that take no lock.
 
 use tokio::time::{Instant, timeout_at};
-use troth_engine::shard::{Budget, Page, Reader};
-use troth_engine::{Epoch, Timestamp, TxnId};
+use troth_engine::shard::{Budget, Page, Reader, Shard};
+use troth_engine::{Epoch, Target, Timestamp, TxnId};
 use troth_wire::Error;
 
-use super::{Found, Leader, Query, Sight, Stint};
+use super::{Found, Leader, Leadership, Query, Sight, Stint};
 use crate::peer::{Fault, Outcome};
 use crate::replica::Replica;
 
@@ -66,34 +66,45 @@ impl Leader<'_> {
         }
     }
 
-    /// Every commit at or before `at` was marked before `at` was issued, by this leader or an
-    /// earlier one, since this one is confirmed afterwards. So once those marks are gone, all of
-    /// them have been applied here.
     pub(super) async fn read_at(
         &self,
         query: &Query,
         at: Timestamp,
         own: Option<Stint>,
     ) -> Outcome<Found> {
+        let read = |shard: &Shard, leadership: &mut Leadership| {
+            query.run(&match own {
+                Some(own) => shard.at(at)?.with(own.txn, &leadership.active(own)?.writes),
+                None => shard.at(at)?,
+            })
+        };
+        self.once_settled(&query.targets(), at, read).await
+    }
+
+    /// Runs `read` when every commit to `targets` at or before `at` has been applied here.
+    ///
+    /// Each was marked before `at` was issued, by this leader or an earlier one, since this one is
+    /// confirmed afterwards. So it is enough that those marks are gone.
+    pub(super) async fn once_settled<T>(
+        &self,
+        targets: &[Target],
+        at: Timestamp,
+        read: impl Fn(&Shard, &mut Leadership) -> Outcome<T>,
+    ) -> Outcome<T> {
         let deadline = Instant::now() + self.patience;
         let (marks, confirmed) = self.with(|_, lead| Ok((lead.marks_made, lead.confirmed)))?;
         if confirmed < at {
             self.replica.confirm(self.term, self.patience).await?;
         }
-        let targets = query.targets();
         loop {
             let found_or_wait = self.with(|shard, leadership| {
                 if at != Timestamp::NEWEST {
                     leadership.confirmed = leadership.confirmed.max(at);
                 }
-                if let Some(changed) = leadership.commit_ahead(&targets, at, marks) {
-                    return Ok(Err(changed));
+                match leadership.commit_ahead(targets, at, marks) {
+                    Some(changed) => Ok(Err(changed)),
+                    None => read(shard, leadership).map(Ok),
                 }
-                let reader = match own {
-                    Some(own) => shard.at(at)?.with(own.txn, &leadership.active(own)?.writes),
-                    None => shard.at(at)?,
-                };
-                query.run(&reader).map(Ok)
             })?;
             match found_or_wait {
                 Ok(found) => return Ok(found),

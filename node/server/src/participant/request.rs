@@ -6,7 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use troth_engine::deadlock::Wait;
 use troth_engine::lock_table::{Claim, Mode};
-use troth_engine::shard::{Decider, Standing};
+use troth_engine::shard::{Blind, Decider, Position, Standing};
 use troth_engine::{Direction, Key, Span, Step, Target, Timestamp, TxnId, Value};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,6 +56,21 @@ pub(crate) enum ShardRequest {
         writes: Vec<(Key, Value)>,
     },
     ListHolders,
+    /// Has the changes to `span` kept.
+    Watch {
+        span: Span,
+        now: Timestamp,
+    },
+    /// A page of those, up to `now` at most.
+    Changes {
+        span: Span,
+        after: Position,
+        now: Timestamp,
+    },
+    AwaitNews {
+        span: Span,
+        after: Position,
+    },
 }
 
 impl ShardRequest {
@@ -71,7 +86,7 @@ impl ShardRequest {
     /// The request that reads the same again, once this one has been served.
     pub fn repeated_read(&self) -> Option<Self> {
         match self {
-            Self::Read { .. } => Some(self.clone()),
+            Self::Read { .. } | Self::Changes { .. } => Some(self.clone()),
             Self::Operate { member, operation: read @ Operation::Read(..) } => {
                 let member = Member { is_new: false, ..member.clone() };
                 Some(Self::Operate { member, operation: read.clone() })
@@ -87,9 +102,9 @@ impl ShardRequest {
             Self::Operate { member: Member { is_new: true, .. }, operation } => match operation {
                 Operation::Read(query, _) => query.first_key(),
                 Operation::Write(writes) | Operation::Validate(writes) => Some(&writes.first()?.0),
-                Operation::DeleteRange(Span { start: key, .. }) | Operation::Update(key, _) => {
-                    Some(key)
-                }
+                Operation::DeleteRange(Span { start: key, .. })
+                | Operation::Update(key, _)
+                | Operation::LockBlind(key, _) => Some(key),
                 Operation::Undo(_) => None,
             },
             _ => None,
@@ -193,6 +208,8 @@ pub(crate) enum Operation {
     Write(Vec<(Key, Value)>),
     DeleteRange(Span),
     Update(Key, Update),
+    /// Locks the key for a blind write. If that is to add this much, it checks that it could now.
+    LockBlind(Key, Option<i64>),
     /// Undoes the writes from this step on.
     Undo(Step),
     /// Makes these last writes, takes the locks of an optimistic transaction, and checks its reads.
@@ -220,6 +237,8 @@ pub(crate) enum Output {
 pub(crate) enum Finish {
     /// This is the only participant.
     Commit,
+    /// The same, with the one write that it has a blind lock for.
+    CommitBlind(Key, Blind),
     Prepare(Decider),
 }
 

@@ -1,6 +1,7 @@
 //! The operations that read a key and write it according to what they find.
 
 use troth_engine::Value;
+use troth_engine::shard::counter;
 use troth_wire::{Code, Error, Quoted, Result, limits};
 
 use super::{Output, Update};
@@ -27,17 +28,12 @@ impl Update {
                 ),
             )),
             Self::Add(delta) => {
-                let text = current.as_deref().unwrap_or(b"0");
-                let number: i64 = str::from_utf8(text)
-                    .ok()
-                    .and_then(|text| text.parse().ok())
-                    .ok_or_else(|| {
-                        let message = format!(
-                            "key {key} holds {}, and add needs a signed 64-bit decimal",
-                            Quoted(text)
-                        );
-                        Error::new(Code::NotAnInteger, message)
-                    })?;
+                let number = counter(&current).ok_or_else(|| {
+                    let text = Quoted(current.as_deref().unwrap_or_default());
+                    let message =
+                        format!("key {key} holds {text}, and add needs a signed 64-bit decimal");
+                    Error::new(Code::NotAnInteger, message)
+                })?;
                 let sum = number.checked_add(delta).ok_or_else(|| {
                     limits::exceeded(
                         format_args!("adding {delta} to {number} at key {key}"),

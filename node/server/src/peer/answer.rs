@@ -10,7 +10,7 @@ use super::messages::PROTOCOL_VERSION;
 use super::{Fault, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
 use crate::cluster::ClusterId;
 use crate::overload::{self, Ticket};
-use crate::participant::{self, Leadership, Output};
+use crate::participant::{self, Leadership};
 use crate::raft::{self, Arrival};
 use crate::{Node, meta};
 
@@ -66,12 +66,8 @@ async fn answer_within_allowance(
             _ => None,
         };
         let reply = answer(node, origin, Some(snapshot), request).await?;
-        let (Reply::Found(found) | Reply::Output(Output::Found(found)), Some((again, patience))) =
-            (&reply, again)
-        else {
-            return Ok(reply);
-        };
-        let (bytes, allowance) = (found.bytes(), &node.allowances.to_peers);
+        let Some((again, patience)) = again else { return Ok(reply) };
+        let (bytes, allowance) = (reply.data_bytes(), &node.allowances.to_peers);
         if ticket.try_load(allowance, bytes) {
             return Ok(reply);
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use troth_engine::deadlock::Cycle;
-use troth_engine::shard::{SnapshotTooOld, Standing};
+use troth_engine::shard::{Changes, SnapshotTooOld, Standing};
 use troth_engine::{GroupId, Timestamp, TxnId};
 use troth_wire::link::CallError;
 use troth_wire::{Code, Error};
@@ -118,6 +118,18 @@ replies! {
     Holders(Vec<Holder>),
     Map(ClusterMap),
     Checksum(Checksum),
+    Changes(Changes),
+}
+
+impl Reply {
+    /// About how much memory the keys and values in it take.
+    pub fn data_bytes(&self) -> usize {
+        match self {
+            Self::Found(found) | Self::Output(Output::Found(found)) => found.bytes(),
+            Self::Changes(changes) => changes.bytes(),
+            _ => 0,
+        }
+    }
 }
 
 pub(crate) type Outcome<T> = Result<T, Fault>;

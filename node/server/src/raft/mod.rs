@@ -4,6 +4,7 @@ mod encoding;
 mod log_store;
 mod network;
 mod receive;
+mod rest;
 mod state_machine;
 #[cfg(test)]
 mod suite;

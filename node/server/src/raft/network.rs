@@ -18,6 +18,7 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, RaftNetworkFactory};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout_at};
 use troth_engine::store::{Checkpoint, Chunk, Cursor};
@@ -25,6 +26,7 @@ use troth_engine::{GroupId, LogId};
 
 use super::Types;
 use super::encoding::{Ballot, our_entry, our_id, their_id};
+use super::rest::{Answered, Progress};
 use super::state_machine::SnapshotData;
 use crate::cluster::{NodeId, ReplicaId};
 use crate::peer::{PeerLink, Peers, Request};
@@ -85,7 +87,7 @@ impl RaftNetworkFactory<Types> for Network {
 
     async fn new_client(&mut self, to: ReplicaId, node: &NodeId) -> Route {
         let Self { group, peers, storage, lease } = self.clone();
-        Route { group, to, node: *node, peers, storage, lease }
+        Route { group, to, node: *node, peers, storage, lease, in_vain: Mutex::default() }
     }
 }
 
@@ -97,6 +99,8 @@ pub(crate) struct Route {
     peers: Arc<Peers>,
     storage: Arc<Storage>,
     lease: Arc<Lease>,
+    /// The replica's last answer, if no commit needed it.
+    in_vain: Mutex<Option<Answered>>,
 }
 
 type Sent<T> = Result<T, Unreachable<Types>>;
@@ -117,6 +121,28 @@ impl Route {
     ) -> impl Future<Output = Sent<RaftReply>> + use<> {
         let answer = link.ask(Request::Raft { group: self.group, to: self.to, request });
         answer.map(|reply| reply.map_err(|_| unreachable()))
+    }
+
+    async fn append(&self, request: AppendEntriesRequest<Types>) -> Sent<RaftReply> {
+        let (sent, has_entries) = (Instant::now(), !request.entries.is_empty());
+        let reply = self.send(&self.link()?, append(request)).await?;
+        if let (RaftReply::Appended(Some(matched)), true) = (&reply, has_entries) {
+            *self.in_vain.lock() = Answered::in_vain(sent, matched.index, self.progress());
+        }
+        Ok(reply)
+    }
+
+    async fn rest(&self) {
+        let answer = self.in_vain.lock().take();
+        if let Some(answer) = answer {
+            answer.rest(|| self.progress()).await;
+        }
+    }
+
+    fn progress(&self) -> Progress {
+        let log = self.storage.wal.group_state(self.group);
+        let index = |id: Option<LogId>| id.map_or(0, |id| id.index);
+        Progress { last: index(log.last), committed: index(log.committed) }
     }
 
     async fn ask_for_vote(
@@ -180,10 +206,7 @@ impl NetStreamAppend<Types> for Route {
     {
         // openraft backs off inside `requests`. To fail without taking one would make it spin.
         let route = &*self;
-        let replies = in_turn(requests, move |request| {
-            let reply = route.link().map(|link| route.send(&link, append(request)));
-            async { reply?.await }
-        });
+        let replies = in_turn(requests, || route.rest(), |request| route.append(request));
         ready(Ok(replies.map(appended).boxed())).boxed()
     }
 }
@@ -191,33 +214,38 @@ impl NetStreamAppend<Types> for Route {
 /// Takes a request only once the last has been answered. openraft notes the time when one is taken,
 /// and credits an answer to every request that ends at the same entry. With two on their way, an
 /// old answer could so confirm a leader that has been replaced since.
-fn in_turn<S, F>(
+fn in_turn<S, R, F>(
     requests: S,
-    send: impl FnMut(AppendEntriesRequest<Types>) -> F,
+    rest: impl Fn() -> R,
+    send: impl Fn(AppendEntriesRequest<Types>) -> F,
 ) -> impl Stream<Item = F::Output>
 where
     S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin,
+    R: Future<Output = ()>,
     F: Future,
 {
-    coalesce(requests).then(send)
+    let requests = futures::stream::unfold(requests.fuse(), move |mut requests| {
+        let rest = rest();
+        async {
+            rest.await;
+            Some((next_worth_sending(&mut requests).await?, requests))
+        }
+    });
+    requests.then(send)
 }
 
 /// openraft sends an empty append each time that the commit index moves. The next append carries
 /// the same news, so an empty one waits a moment, and is left out if another comes.
-fn coalesce<S>(requests: S) -> impl Stream<Item = AppendEntriesRequest<Types>> + Send
-where
-    S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin,
-{
-    futures::stream::unfold(requests.fuse(), |mut requests| async {
-        let mut request = requests.next().await?;
-        let mut deadline = None;
-        while request.entries.is_empty() {
-            let deadline = *deadline.get_or_insert_with(|| Instant::now() + COMMIT_NEWS_DELAY);
-            let Ok(Some(next)) = timeout_at(deadline, requests.next()).await else { break };
-            request = next;
-        }
-        Some((request, requests))
-    })
+async fn next_worth_sending(
+    requests: &mut (impl Stream<Item = AppendEntriesRequest<Types>> + Unpin),
+) -> Option<AppendEntriesRequest<Types>> {
+    let (mut request, mut deadline) = (requests.next().await?, None);
+    while request.entries.is_empty() {
+        let deadline = *deadline.get_or_insert_with(|| Instant::now() + COMMIT_NEWS_DELAY);
+        let Ok(Some(next)) = timeout_at(deadline, requests.next()).await else { break };
+        request = next;
+    }
+    Some(request)
 }
 
 fn append(request: AppendEntriesRequest<Types>) -> RaftRequest {
@@ -315,7 +343,7 @@ mod tests {
         };
         let mut taken = 0;
         let requests = futures::stream::repeat(request).inspect(|_| taken += 1);
-        let answers = in_turn(requests, |_| std::future::pending::<()>());
+        let answers = in_turn(requests, || ready(()), |_| std::future::pending::<()>());
         assert!(tokio::time::timeout(Duration::from_secs(1), answers.count()).await.is_err());
         assert_eq!(taken, 1);
     }

@@ -37,8 +37,9 @@ pub(crate) struct SnapshotBuilder {
 }
 
 fn loses(commands: &[Command]) -> bool {
-    failpoint::is_set("lose-commits")
-        && commands.iter().any(|command| matches!(command, Command::Commit { .. }))
+    let is_commit =
+        |it: &Command| matches!(it, Command::Commit { .. } | Command::CommitBlind { .. });
+    failpoint::is_set("lose-commits") && commands.iter().any(is_commit)
 }
 
 impl StateMachine {
@@ -71,6 +72,7 @@ impl StateMachine {
         let before = core.shard.active_bytes();
         let effects = commands.into_iter().map(|command| core.apply(id, command)).collect();
         let effects = self.storage.or_stop(effects);
+        core.wake_watchers();
         self.storage.note_applied(core.shard.active_bytes() - before);
         effects.map_err(io::Error::other)
     }

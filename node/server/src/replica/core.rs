@@ -55,6 +55,10 @@ impl Core {
         Ok(effect)
     }
 
+    pub fn wake_watchers(&mut self) {
+        self.leadership.iter_mut().for_each(|it| it.watchers.wake(self.shard.state()));
+    }
+
     pub fn skip(&mut self, id: LogId, membership: Option<Bytes>) {
         self.shard.skip(id, membership);
         self.note_applied(id);

@@ -35,6 +35,10 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
             () = storage.is_full.notified() => {}
             _ = ticks.tick() => {}
         }
+        let is_full = storage.is_disk_full.load(Relaxed);
+        if is_full {
+            node.shards().for_each(|replica| replica.core.lock().shard.cut_feed());
+        }
         let logged = storage.wal.appended_bytes();
         let active_bytes = storage.active_bytes.load(Relaxed);
         let can_wait =
@@ -42,7 +46,6 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
         if can_wait && would_crowd_disk(&node) {
             continue;
         }
-        let is_full = storage.is_disk_full.load(Relaxed);
         let mut is_due = storage.store.has_backlog()
             || active_bytes >= storage.budget.memtable_bytes
             || logged - logged_by_last >= log_bytes

@@ -3,6 +3,7 @@
 //! Most tests run on one thread with tokio's clock paused, so time passes only when every task is
 //! waiting, and a minute costs no minute.
 
+mod blind_writes;
 mod commit_races;
 mod connection;
 mod contention;
@@ -14,3 +15,4 @@ mod repeats;
 mod retention;
 mod splits;
 mod transcripts;
+mod watching;

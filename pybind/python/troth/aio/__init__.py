@@ -33,14 +33,17 @@ from troth._errors import (
 )
 from troth._tuples import pack, prefix_range, unpack
 from troth._types import Data, Prepared, TransactionStatus
+from troth._watch import Change, RangeDeletion
 from troth.aio._batch import Batch
 from troth.aio._database import Database, connect, open
 from troth.aio._errors import CommitUnknown
 from troth.aio._scan import Scan
 from troth.aio._transaction import Savepoint, Transaction
+from troth.aio._watch import Watch
 
 __all__ = [
     "Batch",
+    "Change",
     "CommitUnknown",
     "ConcurrentUse",
     "ConditionFailed",
@@ -56,6 +59,7 @@ __all__ = [
     "NotAnInteger",
     "PermissionDenied",
     "Prepared",
+    "RangeDeletion",
     "ReadOnly",
     "RetryableError",
     "Savepoint",
@@ -68,6 +72,7 @@ __all__ = [
     "TrothError",
     "Unavailable",
     "UnknownXid",
+    "Watch",
     "XidConflict",
     "connect",
     "open",

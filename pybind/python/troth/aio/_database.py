@@ -25,6 +25,7 @@ from troth.aio._batch import Batch
 from troth.aio._loop import complete
 from troth.aio._scan import Scan
 from troth.aio._transaction import Transaction
+from troth.aio._watch import Watch
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -91,6 +92,21 @@ class Database:
         """Iterate lazily, in one snapshot, from `start` up to but not including `end`."""
         cursor = _native.Cursor(start, end, prefix, limit, reverse, None)
         return Scan(self.snapshot(stale=stale)._core, cursor)
+
+    async def watch(
+        self,
+        start: Data | None = None,
+        end: Data | None = None,
+        *,
+        prefix: Data | None = None,
+        after: bytes | None = None,
+    ) -> Watch:
+        """Follow the changes to the keys that `scan` would give, from now on.
+
+        Or go on from `after`, a position that a watch of the same keys reached in the last hour.
+        """
+        feed = _native.Feed(self._connection, start, end, prefix)
+        return Watch(feed, await complete(feed.start(after)))
 
     async def put(self, key: Data, value: Data) -> None:
         """Set `key` to `value`."""

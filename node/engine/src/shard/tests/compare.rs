@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::model::{Contents, Model, overwrite};
 use crate::arbitrary::keys;
-use crate::shard::{Budget, Change, Reader, Shard, SnapshotTooOld, Standing};
+use crate::shard::{Budget, Change, Position, Reader, Shard, SnapshotTooOld, Standing};
 use crate::{Direction, Key, Span, Target, Timestamp};
 
 /// What a comparison looks at, beyond what it always does.
@@ -26,6 +26,7 @@ pub fn compare(shard: &Shard, model: &Model, focus: &Focus) {
     for &txn in model.standings.keys() {
         assert_eq!(shard.standing(txn).unwrap(), model.standing(txn));
     }
+    shard.state().watched.iter().for_each(|(span, it)| compare_feed(shard, model, span, it.since));
     let floor = shard.state().purge_floor;
     if floor > Timestamp::ZERO {
         assert_eq!(shard.at(floor.previous()).err(), Some(SnapshotTooOld));
@@ -76,6 +77,37 @@ fn compare_reads(reader: &Reader, contents: &Contents, focus: &Focus, at: Timest
         let rows = contents.clone().into_iter().filter(|(key, _)| focus.span.contains(key));
         assert_eq!(found, direction.walk(rows).collect::<Vec<_>>(), "{direction:?} at {at:?}");
     }
+}
+
+/// Following the feed must lead through every state that the span has been in.
+fn compare_feed(shard: &Shard, model: &Model, span: &Span, since: Timestamp) {
+    let start = since.max(shard.state().feed_floor());
+    let page_after = |after: &Position| shard.changes(span, after, model.clock).unwrap();
+    if start > Timestamp::ZERO {
+        assert_eq!(page_after(&Position::end_of(start.previous())), None);
+    }
+    let (mut after, mut changes) = (Position::end_of(start), Vec::new());
+    while let Some(page) = page_after(&after).filter(|page| page.reached > after) {
+        changes.extend(page.values);
+        after = page.reached;
+    }
+    assert!(after >= Position::end_of(model.clock) || !shard.state().draining.is_empty());
+    assert!(!shard.state().has_news(span, &after));
+
+    let (mut mirror, mut changes) = (model.contents(start), changes.into_iter().peekable());
+    let mut contents = mirror.clone();
+    let commits = model.commits.range(start.next()..);
+    for (&at, writes) in commits.take_while(|(at, _)| **at <= after.timestamp()) {
+        overwrite(&mut contents, writes);
+        while let Some((position, value)) = changes.next_if(|(it, _)| it.timestamp() == at) {
+            overwrite(&mut mirror, &[(position.target().unwrap(), value)]);
+        }
+        itertools::assert_equal(
+            mirror.range::<[u8], _>(span.bounds()),
+            contents.range::<[u8], _>(span.bounds()),
+        );
+    }
+    assert_eq!(changes.next(), None);
 }
 
 /// For each key, the last commit after which it held something else than before.

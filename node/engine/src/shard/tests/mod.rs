@@ -1,5 +1,6 @@
 //! The shard, its store and its log against a model.
 
+mod blind;
 mod compare;
 mod model;
 mod replica;
@@ -23,6 +24,8 @@ enum Action {
     /// Writes [`MANY_KEYS`] and commits.
     Load,
     Repeat,
+    CutFeed,
+    Watch(Span),
     RaiseFloors(u64, u64),
     RaisePurgeFloor {
         lag: u64,
@@ -76,6 +79,8 @@ fn action() -> impl Strategy<Value = Action> {
             .prop_map(|(seat, moves)| Action::Play(seat, moves)),
         1 => Just(Action::Load),
         2 => Just(Action::Repeat),
+        1 => Just(Action::CutFeed),
+        2 => prop_oneof![span(), Just(Span::default())].prop_map(Action::Watch),
         1 => (0..40u64, 0..60u64).prop_map(|(admit, forget)| Action::RaiseFloors(admit, forget)),
         4 => (0..30u64).prop_map(|lag| Action::RaisePurgeFloor { lag }),
         4 => Just(Action::Freeze),
@@ -105,6 +110,8 @@ fn act(replica: &mut Replica, action: Action) -> Result<()> {
             replica.play(3, Move::Commit);
         }
         Action::Repeat => replica.repeat(),
+        Action::CutFeed => replica.shard.cut_feed(),
+        Action::Watch(span) => replica.log(Command::Watch { span, at: replica.model.clock }),
         Action::RaiseFloors(admit, forget) => {
             let raise = replica.model.raise_floors(admit, forget);
             replica.log(raise);

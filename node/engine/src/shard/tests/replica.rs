@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::compare::{Focus, compare};
 use super::model::{Model, Move};
 use crate::disk::MemoryDisk;
-use crate::shard::{Command, Effect, Frozen, Shard, Standing};
+use crate::shard::{Command, Effect, Frozen, Shard, Standing, feed};
 use crate::store::{Cursor, Incoming, Store};
 use crate::wal::{self, Entry, Wal};
 use crate::{Error, GroupId, LogId, Result, Timestamp, codec};
@@ -162,6 +162,7 @@ impl Replica {
             assert!(round < 10_000, "a transaction never ends");
             self.play(seat, Move::Abort);
         }
+        self.model.clock = self.model.clock.plus(feed::KEPT_FOR);
         let raise = self.model.raise_floors(0, 0);
         self.log(raise);
         self.shard.raise_purge_floor(self.model.clock);
@@ -175,6 +176,6 @@ impl Replica {
         }
         compare(&self.shard, &self.model, &Focus::default());
         let live = self.model.contents(Timestamp::NEWEST).len() as u64;
-        assert_eq!(self.shard.checkpoint().row_counts(), [live, 0, 0, 0]);
+        assert_eq!(self.shard.checkpoint().row_counts(), [live, 0, 0, 0, 0]);
     }
 }
