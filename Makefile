@@ -21,7 +21,7 @@ FUZZ_TOOLS ?= $(CACHE)/cargo-fuzz
 FUZZ_SECONDS ?= 90
 
 .PHONY: help demo test test-rust test-python test-system soak system-tools fuzz bench wheel
-.PHONY: test-kubernetes programs crd kind
+.PHONY: test-databases test-kubernetes programs crd kind
 .PHONY: lint lint-helm lint-rust lint-go lint-python lint-shell
 # The tests have deadlines, which a build running beside them would make them miss.
 .NOTPARALLEL:
@@ -44,8 +44,11 @@ test-python: wheel ## Run the Python tests against an installed wheel
 	$(TOOLS)/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 # These mostly wait, so three run at a time.
-test-system: system-tools wheel test-kubernetes ## Test partitions, disks, monitoring and Kubernetes, as root
+test-system: system-tools wheel test-databases test-kubernetes ## Run all tests that need root or servers
 	$(SYSTEM_PYTEST) tests/system --numprocesses 3 --dist loadgroup
+
+test-databases: system-tools wheel ## Test global transactions on PostgreSQL and MariaDB
+	$(SYSTEM_PYTEST) tests/databases --numprocesses 2
 
 test-kubernetes: programs wheel ## Test the operator and the chart on a real Kubernetes node, as root
 	tests/kube/run $(CARGO_TARGET_DIR)/debug $(TOOLS)/bin/python -m pytest tests/kube \

@@ -37,6 +37,8 @@ enum Benchmark {
     Compare,
     /// Embedded commits beside sqlite3, from Python
     Embedded,
+    /// Sagas, and XA over PostgreSQL and MariaDB, from Python
+    Global,
     /// The pause after a leader is killed
     Failover,
     /// Elections in ten minutes of full load
@@ -66,6 +68,11 @@ async fn main() -> Result<()> {
             Benchmark::Embedded => {
                 let seconds = (3.0 * scale).to_string();
                 print!("{}", compare::python(&compare.python, "embedded", &seconds)?);
+            }
+            Benchmark::Global => {
+                let cluster = three_nodes(&troth).await?;
+                let flags = format!("{} {}", cluster.url(), 2.0 * scale);
+                print!("{}", compare::python(&compare.python, "coordinated", &flags)?);
             }
             Benchmark::Failover => failover::kill_leaders(&troth, scale).await?,
             Benchmark::Endure => failover::endure(&troth, scale).await?,

@@ -13,7 +13,7 @@ use troth_client::{Client, Config};
 use crate::bench::Bench;
 use crate::certs::Certs;
 use crate::serve::Serve;
-use crate::{archive, topology};
+use crate::{archive, python, topology};
 
 /// Troth, a transactional key-value store.
 #[derive(Parser)]
@@ -47,6 +47,10 @@ pub enum Command {
     /// List or decide prepared transactions
     #[command(subcommand)]
     Xa(Xa),
+    /// Show and settle global transactions
+    Global(python::Arguments),
+    /// Finish abandoned global transactions
+    Worker(python::Arguments),
     /// Drain or remove a node
     #[command(subcommand)]
     Node(topology::Node),

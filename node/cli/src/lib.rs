@@ -7,6 +7,7 @@ mod certs;
 mod dev;
 mod keys;
 mod output;
+mod python;
 mod serve;
 mod status;
 mod topology;
@@ -77,6 +78,8 @@ async fn execute(command: Command, relaunch: &[OsString]) -> Result<()> {
         Command::Scan(args) => keys::scan(args).await,
         Command::Txn(command) => transactions::txn(command).await,
         Command::Xa(command) => transactions::xa(command).await,
+        Command::Global(args) => python::run("global", args),
+        Command::Worker(args) => python::run("worker", args),
         Command::Node(command) => topology::node(command).await,
         Command::Shard(command) => topology::shard(command).await,
         Command::Replicas(args) => topology::replicas(args).await,

@@ -41,15 +41,18 @@ from troth._scan import Scan
 from troth._transaction import Savepoint, Transaction
 from troth._tuples import pack, prefix_range, unpack
 from troth._types import Data, Prepared, TransactionStatus
+from troth._watch import Change, RangeDeletion, Watch
 
 __version__: str = _native.VERSION
 
 __all__ = [
     "Batch",
+    "Change",
     "CommitUnknown",
     "ConcurrentUse",
     "ConditionFailed",
     "Conflict",
+    "Coordinator",
     "Data",
     "Database",
     "Deadlock",
@@ -61,6 +64,7 @@ __all__ = [
     "NotAnInteger",
     "PermissionDenied",
     "Prepared",
+    "RangeDeletion",
     "ReadOnly",
     "RetryableError",
     "Savepoint",
@@ -73,6 +77,7 @@ __all__ = [
     "TrothError",
     "Unavailable",
     "UnknownXid",
+    "Watch",
     "XidConflict",
     "connect",
     "open",
@@ -88,10 +93,14 @@ for _class in map(globals().get, __all__):
 
 if TYPE_CHECKING:
     from troth import aio as aio
+    from troth import coordinator as coordinator
+    from troth.coordinator import Coordinator
 else:
 
     def __getattr__(name: str) -> object:
-        # asyncio takes longer to import than all the rest.
-        if name == "aio":
-            return importlib.import_module("troth.aio")
+        # Each takes longer to import than all the rest.
+        if name in ("aio", "coordinator"):
+            return importlib.import_module(f"troth.{name}")
+        if name == "Coordinator":
+            return importlib.import_module("troth.coordinator").Coordinator
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

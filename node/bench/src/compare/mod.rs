@@ -24,6 +24,7 @@ use crate::{name_of, three_nodes};
 const ITEMS: u64 = 100_000;
 const RUN: Duration = Duration::from_secs(2);
 const PYTHON_DRIVERS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/python");
+const PYTHON_TESTBED: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../testbed/python");
 
 #[derive(Args)]
 #[command(next_help_heading = "For `compare`")]
@@ -34,7 +35,7 @@ pub struct Options {
     /// The folder of PostgreSQL's programs
     #[arg(long, default_value = "/usr/lib/postgresql/15/bin")]
     postgres: PathBuf,
-    /// A Python that has troth, asyncpg and grpcio-tools
+    /// A Python that has troth and the `bench` group of dependencies
     #[arg(long, default_value = "python3")]
     pub python: PathBuf,
     #[arg(long, value_delimiter = ',', default_value = "troth,postgres,etcd")]
@@ -177,6 +178,7 @@ impl Run<'_> {
 pub fn python(program: &Path, script: &str, flags: &str) -> Result<String> {
     let mut command = Command::new(program);
     command.arg(format!("{PYTHON_DRIVERS}/{script}.py")).args(flags.split(' '));
+    command.env("PYTHONPATH", PYTHON_TESTBED);
     let done = command.stderr(Stdio::inherit()).output().context("cannot run Python")?;
     ensure!(done.status.success(), "{script}.py failed");
     Ok(String::from_utf8(done.stdout)?)

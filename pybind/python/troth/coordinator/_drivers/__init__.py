@@ -1,0 +1,1 @@
+"""What differs between databases. A driver is imported only once it is used."""

@@ -1,0 +1,113 @@
+"""What PostgreSQL and MySQL have in common."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+from troth.coordinator._drivers.link import Entry, Link
+
+
+class SqlLink(Link):
+    has_savepoints = True
+    may_idle = True
+
+    dialect: ClassVar[Literal["postgres", "mysql"]]
+    error: ClassVar[type[Exception]]
+    integrity_error: ClassVar[type[Exception]]
+    definitions: ClassVar[dict[str, list[str]]]
+    """The statements that make each of Troth's tables."""
+    insert_entry: ClassVar[str]
+    begin_read_only: ClassVar[str]
+
+    def __init__(self, connection: Any) -> None:
+        super().__init__(connection)
+        self._came_in_autocommit = self.is_in_autocommit()
+
+    def is_in_autocommit(self) -> bool:
+        raise NotImplementedError
+
+    def set_autocommit(self, is_on: bool) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        # It may be going back to a pool of the application's.
+        with contextlib.suppress(self.error):
+            self.set_autocommit(self._came_in_autocommit)
+        super().close()
+
+    def cursor(self) -> Any:
+        """Return one that gives tuples, however the connection is set up."""
+        raise NotImplementedError
+
+    def _execute(self, sql: str) -> None:
+        self.query(sql)
+
+    def check_constraints(self) -> None:
+        """Check now those that are deferred."""
+
+    def limit_lock_waits(self) -> None:
+        """Keep the current transaction from waiting for a frozen one for ever."""
+
+    def query(
+        self, sql: str, values: Sequence[Any] | Mapping[str, Any] | None = None
+    ) -> list[tuple[Any, ...]]:
+        with self.cursor() as cursor:
+            cursor.execute(sql, values)
+            return list(cursor.fetchall()) if cursor.description else []
+
+    def answers(self) -> bool:
+        try:
+            self.query("select 1")
+            self.rollback()
+        except self.error:
+            return False
+        return True
+
+    def install(self, known: set[str], table: str) -> None:
+        # Looking first spares an application that may not create tables, if they were made for it.
+        if table in known:
+            return
+        if not self._has(table):
+            try:
+                self.begin()
+                for sql in self.definitions[table]:
+                    self.query(sql)
+                self.commit()
+            except self.error:
+                self.rollback()
+                if not self._has(table):
+                    raise
+        known.add(table)
+
+    def _has(self, table: str) -> bool:
+        try:
+            self.query(f"select 1 from {table} where 1 = 0")
+        except self.error:
+            return False
+        finally:
+            self.rollback()
+        return True
+
+    def lock_entry(self, key: str) -> Entry:
+        # The row is made in a transaction of its own. If an insert could be rolled back while two
+        # others waited for it, InnoDB would deadlock them.
+        locking = "select stage, result from troth_barrier where branch = %s for update"
+        self.limit_lock_waits()
+        while not (rows := self.query(locking, [key])):
+            self.rollback()
+            self.limit_lock_waits()
+            self.query(self.insert_entry, [key, *Entry()])
+            self.commit()
+            self.begin()
+            self.limit_lock_waits()
+        return Entry(*rows[0])
+
+    def write_entry(self, key: str, entry: Entry) -> None:
+        self.query(
+            "update troth_barrier set stage = %s, result = %s where branch = %s", [*entry, key]
+        )
+
+    def delete_entry(self, key: str) -> None:
+        self.query("delete from troth_barrier where branch = %s", [key])

@@ -1,0 +1,37 @@
+"""SQLite, which can hold a local transaction and no more."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from troth.coordinator._drivers.link import Link
+from troth.coordinator._errors import UnfitResource
+
+
+class SqliteLink(Link):
+    """The module's own handling of transactions depends on its settings, so this uses SQL."""
+
+    has_savepoints = True
+
+    def begin(self) -> Any:
+        if not self.connection.in_transaction:
+            self._execute("begin")
+        self.mark()
+        return self.connection
+
+    def commit(self) -> None:
+        self._execute("commit")
+
+    def rollback(self) -> None:
+        if self.connection.in_transaction:
+            self._execute("rollback")
+
+    def check_can_change_threads(self) -> None:
+        with ThreadPoolExecutor(1) as other:
+            if other.submit(self.connection.cursor).exception():
+                raise UnfitResource(
+                    "a joiner's connection is committed by another thread; "
+                    "open it with check_same_thread=False"
+                )
+
+
+link_to = SqliteLink

@@ -1,0 +1,423 @@
+"""AT: exact undo, what it refuses, and its locks."""
+
+import contextlib
+import itertools
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import troth
+from shop import PRICE, later, move, recover
+from troth.coordinator import GlobalAborted, NotUndoable
+from troth.coordinator._at import execution
+
+NAMES = (f"t{number}" for number in itertools.count())
+# Each type, with values that are easily got wrong.
+TYPES = {
+    "postgres": {
+        "numeric": ["1.10", "'NaN'", "1e-40", "12345678901234567890.123456789"],
+        "real": ["0.1", "'-0'", "'Infinity'", "1.17549435e-38"],
+        "double precision": ["0.1::float8 + 0.2", "5e-324"],
+        "timestamptz": ["'2026-10-25 00:30:00.000001Z'", "'infinity'", "'0001-01-01 00:00Z BC'"],
+        "timestamp": ["'2026-02-03 04:05:06.789'"],
+        "date": ["'2026-02-03'"],
+        "interval": ["'-1 month +2 days -3 microseconds'"],
+        "json": ["""'{"b": 1.0,  "a": 2, "a": 3}'""", "'null'"],
+        "jsonb": ["""'{"n": 1.000, "s": "é"}'""", "'null'"],
+        "bytea": [r"'\x00ff5c27'", "''"],
+        "text": ["''", "'NULL'", r"'it''s 100% \ 🦀 '"],
+        "char(4)": ["'a'"],
+        "int[]": ["'[0:1]={1,NULL}'", "'{}'"],
+        "boolean": ["true", "false"],
+        "uuid": ["gen_random_uuid()"],
+    },
+    "mariadb": {
+        "decimal(40, 20)": ["1.10", "12345678901234567890.12345678901234567891"],
+        "bigint unsigned": ["18446744073709551615"],
+        "float": ["1.2345678", "16777217", "1.17549435e-38"],
+        "double": ["0.1e0 + 0.2e0", "5e-324"],
+        "timestamp(6) null": ["from_unixtime(1792888200.000001)", "'0000-00-00'"],
+        "datetime(6)": ["'2026-02-03 04:05:06.789'", "'2026-00-00'"],
+        "time(3)": ["'-838:59:59'"],
+        "year": ["2026", "0"],
+        "json": ["""'{"b": 1.0,  "a": 2}'""", "'null'"],
+        "blob": ["x'00ff5c27'", "''"],
+        "binary(3)": ["x'01'"],
+        "bit(9)": ["b'100110001'"],
+        "varchar(30) character set utf8mb4": ["''", "'NULL'", r"'it''s 100% \\ 🦀 '"],
+        "varchar(9) character set latin1": ["'é'"],
+        "enum('2', '1')": ["'1'"],
+        "set('a', 'b')": ["'a,b'", "''"],
+        "point": ["point(1.5, 2)"],
+        "uuid": ["uuid()"],
+    },
+}
+COUNTED = {"postgres": "int generated always as identity", "mariadb": "int auto_increment"}
+# Settings that change how values look, which a worker does not share.
+ODD_SESSIONS = {
+    "postgres": {
+        "options": "-c timezone=Asia/Kathmandu -c datestyle=SQL,DMY -c extra_float_digits=-9 "
+        "-c intervalstyle=sql_standard -c bytea_output=escape"
+    },
+    "mariadb": {"init_command": "set time_zone = '+05:45'"},
+}
+
+
+class Undo(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def undone(co, name):
+    with pytest.raises(Undo), co.at() as g:
+        yield g.connection(name)
+        raise Undo
+    assert co.status(g.id).state == "aborted", co.status(g.id)
+
+
+class Table:
+    def __init__(self, server, columns, *rows, name=None):
+        self.server, self.name = server, name or next(NAMES)
+        server.query(f"create table {self.name} ({columns})")
+        for row in rows:
+            server.query(f"insert into {self.name} {row}")
+
+    def __format__(self, _):
+        return self.name
+
+    def rows(self):
+        return self.server.query(f"select * from {self.name} order by 1, 2")
+
+    def stored(self):
+        """The rows as the database has them, with no driver in between."""
+        if self.server.url.startswith("mysql"):
+            return self.server.query(f"checksum table {self.name}")
+        return self.server.query(f"select record_send(t) from {self.name} t order by 1")
+
+
+@pytest.fixture
+def table(shop, sql):
+    return lambda *args, **kwargs: Table(shop.servers[sql], *args, **kwargs)
+
+
+@pytest.mark.parametrize(
+    "change", ["update {t} set {nulls}", "update {t} set n = 2", "delete from {t}"]
+)
+def test_every_type_is_restored_exactly_whatever_the_settings(shop, co, sql, table, change):
+    types = TYPES[sql]
+    columns = ", ".join(f"c{place} {kind}" for place, kind in enumerate(types))
+    values = itertools.zip_longest(range(5), *types.values(), fillvalue="null")
+    rows = (f"values ({id}, 1, {', '.join(row)})" for id, *row in values)
+    t = table(f"id int primary key, n int, {columns}", *rows)
+    before, nulls = t.stored(), ", ".join(f"c{place} = null" for place in range(len(types)))
+    sessions = iter([ODD_SESSIONS[sql]])
+    co.resource("odd", lambda: shop.servers[sql].connect(**next(sessions, {})))
+    with undone(co, "odd") as connection:
+        connection.execute(change.format(t=t, nulls=nulls))
+        assert t.stored() != before
+    assert t.stored() == before
+
+
+def test_a_run_of_statements_over_composite_and_generated_columns(co, sql, table):
+    columns = (
+        f"id {COUNTED[sql]}, day date, n int unique, twice int generated always as (2 * n) stored"
+    )
+    t = table(
+        f"{columns}, primary key (id, day)", "(day, n) values ('2026-01-01', 1), ('2026-01-02', 2)"
+    )
+    before = t.rows()
+    with undone(co, sql) as connection, connection.cursor() as cursor:
+        cursor.executemany(
+            f"insert into {t} (day, n) values (%s, %s)", [("2026-01-03", 3), ("2026-01-04", 4)]
+        )
+        assert cursor.rowcount == 2
+        assert (
+            cursor.execute(
+                f"UPDATE {t} AS x SET n = n + %(by)s WHERE x.n > %(by)s - 9 -- why", {"by": 10}
+            ).rowcount
+            == 3
+        )
+        cursor.execute(f"delete from {t} where n in (select 1 union select 13);")
+        cursor.execute(f"insert into {t} (day, n) select day, n %% 10 - %s from {t}", [1])
+        assert cursor.execute(f"delete from {t} where n = 99").rowcount == 0
+        assert cursor.execute(f"select n, twice from {t} order by n").fetchall() == [
+            (1, 2),
+            (3, 6),
+            (12, 24),
+            (14, 28),
+        ]
+    assert t.rows() == before
+
+
+def test_a_commit_keeps_the_changes_and_returning_gives_only_what_was_asked(co, sql, table):
+    t = table(f"id {COUNTED[sql]} primary key, name varchar(20)")
+    with co.at() as g:
+        cursor = g.connection(sql).execute(
+            f"insert into {t} (name) values (%s), ('100%%') returning name", ["a'"]
+        )
+        assert (cursor.fetchall(), len(cursor.description)) == ([("a'",), ("100%",)], 1)
+        cursor = g.connection(sql).execute(f"insert into {t} (name) values ('5%')")
+        assert (cursor.description, cursor.lastrowid) == (None, 3 if sql == "mariadb" else None)
+        assert list(
+            g.connection(sql).execute(f"delete from {t} where name like '1%' returning id")
+        ) == [(2,)]
+    assert t.rows() == [(1, "a'"), (3, "5%")]
+
+
+def test_names_and_keys_stay_text(co, sql, table):
+    mark = '"' if sql == "postgres" else "`"
+    name, column = (f"{mark}{it} {mark}{mark}; %s {{}} --{mark}" for it in ["T", "where"])
+    t = table(
+        f"{column} varchar(40) primary key, n int",
+        "values ('x''); drop table x; %s', 1)",
+        name=name,
+    )
+    before = t.rows()
+    with undone(co, sql) as connection:
+        connection.execute(f"update {t} set n = 2 where {column} <> ''")
+        connection.execute(f"insert into {t} values ('b', 3)")
+        assert connection.execute(f"delete from {t}").rowcount == 2
+    assert t.rows() == before
+
+
+def test_the_forms_of_mysql(shop, co):
+    columns = "id serial, n int unique, at timestamp(6) on update now(6)"
+    t = Table(shop.servers["mariadb"], columns, "(n) values (1), (2), (3)")
+    shop.servers["mariadb"].query(f"update {t} set id = 0 where n = 3")
+    before = t.rows()
+    with undone(co, "mariadb") as connection:
+        connection.execute(f"update {t} set n = n--1 order by n desc # from the top")
+        assert connection.execute(f"delete from {t} order by n desc limit %s", [1]).rowcount == 1
+        assert connection.execute(f"insert ignore into {t} (n) values (2), (9)").rowcount == 1
+    assert t.rows() == before
+
+
+def test_inserts_where_there_is_no_returning(shop, co, monkeypatch):
+    monkeypatch.setattr(execution, "has_returning", lambda _: False)
+    t = Table(
+        shop.servers["mariadb"],
+        "id int auto_increment, tag char(2), primary key (id, tag)",
+        "values (1, 'a')",
+    )
+    with undone(co, "mariadb") as connection:
+        assert connection.execute(f"insert into {t} (tag) values ('b'), (%s)", ["c"]).lastrowid == 2
+        connection.execute(f"insert into {t} values (null, 'd'), (default, 'e'), (%s, 'f')", [0])
+        connection.execute(f"insert into {t} values (-1, 'g'), (%s, 'h')", [50])
+        assert len(t.rows()) == 8
+        for refused in [
+            "select 9, 'x'",
+            "values (4 + 5, 'x')",
+            "values (9, 'x'), (null, 'y')",
+            "values ('8.6', 'x')",
+        ]:
+            with pytest.raises(NotUndoable):
+                connection.execute(f"insert into {t} {refused}")
+        assert len(t.rows()) == 8
+    assert t.rows() == [(1, "a")]
+
+
+REFUSED = {
+    "both": [
+        ("drop table {t}", "DROP"),
+        ("truncate {t}", "TRUNCATE"),
+        ("call anything()", "CALL"),
+        ("commit", "COMMIT"),
+        ("delete from {t}; delete from {t}", "one statement"),
+        ("delete from {t} where", "parse"),
+        ("update {t} set id = 5", "identifies its row"),
+        ("update {t} set n = 1, ID = id + 1", "identifies its row"),
+        ("delete from {keyless}", "no primary key"),
+        ("delete from {t}_view", "not an ordinary table"),
+        ("delete from nowhere", "no table"),
+        ("delete from {triggered}", "has triggers"),
+        ("delete from {t}", "cascades"),
+        ("update {t} set n = {t}_writer(n)", "may write"),
+        ("select {t}_writer(n) from {t} for update", "may write"),
+        ("update {t} set code = 2", "cascades"),
+        ("select * from {t} a join {t} b on a.id = b.id for update", "one table"),
+        ("select sum(n) from {t} for update", "one table"),
+    ],
+    "postgres": [
+        ("insert into {t} values (1) on conflict (id) do update set n = 2", "upsert"),
+        ("update {t} set n = 2 from {keyless}", "joins"),
+        ("delete from {t} using {keyless}", "joins"),
+        ("with gone as (delete from {t} returning *) select * from gone", "inside another"),
+        ("select * into copy from {t}", "inside another"),
+    ],
+    "mariadb": [
+        ("insert into {t} (id) values (1) on duplicate key update n = 2", "upsert"),
+        ("replace into {t} (id) values (1)", "REPLACE"),
+        ("update {t}, {keyless} set {t}.n = 2", "one table"),
+        ("delete a from {t} a join {keyless} b", "joins"),
+        ("update {t} set n = 1 /*! , id = 5 */", "/\\*!"),
+        ("delete from {t}_isam", "not in InnoDB"),
+    ],
+}
+
+
+def test_what_cannot_be_undone_is_refused_and_the_transaction_goes_on(shop, co, sql, table):
+    t = table("id int primary key, n int, code int unique", "values (1, 1, 1)")
+    keyless, triggered = table("a int, b int", "values (1, 1)"), table("id int primary key")
+    cascading = f"foreign key (code) references {t} (code) on delete cascade on update cascade"
+    child = table(f"id int primary key, code int, {cascading}", "values (1, 1)")
+    query = shop.servers[sql].query
+    query(f"create view {t}_view as select * from {t}")
+    body = "language sql return n" if sql == "postgres" else "deterministic return n"
+    query(f"create function {t}_writer(n int) returns int {body}")
+    if sql == "postgres":
+        query(
+            f"create trigger t before update on {triggered} "
+            "for each row execute function suppress_redundant_updates_trigger()"
+        )
+    else:
+        query(f"create trigger t before insert on {triggered} for each row set new.id = 1")
+        query(f"create table {t}_isam (id int primary key) engine = MyISAM")
+
+    with undone(co, sql) as connection:
+        for statement, cause in REFUSED["both"] + REFUSED[sql]:
+            with pytest.raises(NotUndoable, match=cause):
+                connection.execute(statement.format(t=t, keyless=keyless, triggered=triggered))
+        assert t.rows() == [(1, 1, 1)]
+        connection.execute(f"delete from {child}")
+        connection.execute(f"delete from {t}")
+    assert (t.rows(), child.rows()) == ([(1, 1, 1)], [(1, 1)])
+
+
+def test_a_statement_over_too_many_rows_does_nothing(co, sql, table, monkeypatch):
+    monkeypatch.setattr(execution, "ROWS", 2)
+    t = table("id int primary key, n int", "values (1, 1), (2, 2), (3, 3)")
+    with co.at() as g:
+        for statement in [f"delete from {t}", f"insert into {t} select id + 3, n from {t}"]:
+            with pytest.raises(troth.LimitExceeded, match="2 rows"):
+                g.connection(sql).execute(statement)
+    assert len(t.rows()) == 3
+
+
+def test_rows_that_refer_to_each_other_are_restored_in_an_order_that_works(co, sql, table):
+    name = next(NAMES)
+    t = table(
+        f"id int primary key, up int, foreign key (up) references {name} (id)",
+        "values (1, null), (2, 1), (3, 2)",
+        name=name,
+    )
+    before = t.rows()
+    with undone(co, sql) as connection:
+        connection.execute(f"delete from {t}" + (" order by id desc" if sql == "mariadb" else ""))
+        connection.execute(f"insert into {t} values (5, null), (4, 5), (6, 4)")
+    assert t.rows() == before
+
+
+def test_a_row_that_refers_to_itself_and_a_swap_under_a_deferrable_constraint(co, sql, table):
+    name, unique = next(NAMES), "unique deferrable" if sql == "postgres" else ""
+    reference = f"foreign key (up) references {name} (id) on delete cascade"
+    rows = "values (1, null, 1), (2, 1, 2)"
+    t = table(f"id int primary key, up int, place int {unique}, {reference}", rows, name=name)
+    before = t.rows()
+    with undone(co, sql) as connection:
+        connection.execute(f"update {t} set place = 3 - place")
+        connection.execute(f"insert into {t} values (3, 3, 3)")
+        connection.execute(f"delete from {t}")
+    assert t.rows() == before
+
+
+def test_an_account_that_may_only_read_and_write_still_sees_triggers(shop, co):
+    server = shop.servers["mariadb"]
+    t = Table(server, "id int primary key")
+    server.query(f"create trigger {t} before insert on {t} for each row set new.id = 1")
+    server.query("create user clerk@localhost")
+    server.query("grant select, insert, update, delete on test.* to clerk@localhost")
+    co.resource("clerk", lambda: server.connect(user="clerk"))
+    with pytest.raises(NotUndoable, match="triggers"), co.at() as g:
+        g.connection("clerk").execute(f"insert into {t} values (1)")
+
+
+@pytest.mark.parametrize("outside", [7, 0])
+def test_a_row_changed_from_outside_is_never_overwritten(shop, co, sql, account, outside):
+    set_moved = "update accounts set moved = %s where id = %s"
+    with pytest.raises(Undo), co.at() as g:
+        move(g.connection(sql), account)
+        shop.servers[sql].query(set_moved, [outside, account])
+        raise Undo
+    recover(co)
+    status = co.status(g.id)
+    assert status.needs_attention and "changed from outside" in status.branches[0].error
+    assert shop.read(account, sql) == [outside]
+    with pytest.raises(troth.LockTimeout, match=g.id), co.at(lock_timeout=0) as other:
+        move(other.connection(sql), account)
+
+    shop.servers[sql].query(set_moved, [PRICE, account])
+    co.retry(g.id)
+    assert co.recover().aborted == 1
+    assert shop.read(account, sql) == [0]
+
+
+def test_an_undo_does_not_cascade_to_rows_from_outside_and_resolving_frees_the_rest(
+    shop, co, sql, table
+):
+    parent = table("id int primary key, n int")
+    child = table(
+        f"id int primary key, up int, foreign key (up) references {parent} (id) on delete cascade"
+    )
+    with pytest.raises(Undo), co.at() as g:
+        g.connection(sql).execute(f"insert into {parent} values (1, 1)")
+        shop.servers[sql].query(f"insert into {child} values (1, 1)")
+        raise Undo
+    assert "refer to it" in co.status(g.id).branches[0].error
+    assert co.resolve(g.id).state == "aborted"
+    with co.at(lock_timeout=0) as g:
+        g.connection(sql).execute(f"update {parent} set n = 2")
+    with later(2 * 86_400):
+        assert co.recover().expired == 2
+    assert (parent.rows(), child.rows()) == ([(1, 2)], [(1, 1)])
+
+
+@pytest.mark.parametrize("commits", [True, False])
+def test_a_locking_read_waits_for_the_outcome_and_a_plain_one_does_not(co, sql, account, commits):
+    def read(suffix):
+        with co.at() as g:
+            return (
+                g.connection(sql)
+                .execute(f"select moved from accounts where id = %s {suffix}", [account])
+                .fetchall()
+            )
+
+    with ThreadPoolExecutor(1) as other:
+        with contextlib.suppress(Undo), co.at() as g:
+            move(g.connection(sql), account)
+            assert read("") == [(PRICE,)]
+            locking = other.submit(read, "for update")
+            time.sleep(0.3)
+            assert not locking.done()
+            if not commits:
+                raise Undo
+        assert locking.result() == [(PRICE if commits else 0,)]
+
+
+def test_a_wait_for_a_lock_ends_at_its_timeout(co, sql, account):
+    with co.at() as first, co.at(lock_timeout=0.5) as second:
+        first.connection(sql).execute("select 1 from accounts where id = %s for update", [account])
+        began = time.monotonic()
+        with pytest.raises(troth.LockTimeout, match=r"0\.5 s"):
+            move(second.connection(sql), account)
+        assert 0.5 <= time.monotonic() - began < 5
+
+
+def test_no_statement_gets_in_after_recovery_has_undone_the_branch(shop, co, sql, account):
+    with pytest.raises(GlobalAborted, match="timeout"), co.at() as g:
+        move(connection := g.connection(sql), account)
+        recover(co)
+        move(connection, account)
+    assert shop.read(account, sql) == [0]
+
+
+def test_many_that_commit_and_abort_on_one_row_lose_no_update(shop, co, sql, account):
+    def buy(number):
+        with contextlib.suppress(Undo), co.at(lock_timeout=60) as g:
+            move(g.connection(sql), account, 1)
+            if number % 2:
+                raise Undo
+
+    with ThreadPoolExecutor(4) as threads:
+        list(threads.map(buy, range(24)))
+    assert shop.read(account, sql) == [12]
