@@ -204,6 +204,17 @@ def test_connections_may_give_rows_as_dictionaries_and_be_in_autocommit(shop, co
     assert shop.read(account, "postgres", "mariadb") == [3 * PRICE] * 2
 
 
+def test_connections_may_come_wrapped_from_a_pool(shop, co, account, sql):
+    pool = sqlalchemy.QueuePool(shop.servers[sql].connect)
+    co.resource("pooled", pool.connect)
+    for begin in [co.xa, co.group, co.at]:
+        with begin() as g:
+            move(g.connection("pooled"), account)
+    co.close()
+    pool.dispose()
+    assert shop.read(account, sql) == [3 * PRICE] and pool.checkedout() <= 0
+
+
 class Account(orm.declarative_base()):
     __tablename__ = "accounts"
     id = sqlalchemy.Column(sqlalchemy.Integer, primary_key=True)

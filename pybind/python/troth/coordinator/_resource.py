@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import inspect
 import os
 import threading
 import time
@@ -18,7 +19,8 @@ from troth.coordinator._drivers.troth import TrothLink
 
 _IDLE_LINKS = 16
 _PING_AFTER = 1.0
-_DRIVERS = {"psycopg": "postgres", "pymysql": "mysql", "sqlite3": "sqlite"}
+# Pools and tracers wrap connections, so each driver is known by an attribute that only it has.
+_DRIVERS = {"pgconn": "postgres", "server_thread_id": "mysql", "executescript": "sqlite"}
 
 
 class Engine(Protocol):
@@ -36,9 +38,10 @@ def link_to(connection: Any) -> Link:
         return TrothLink(connection)
     if not all(hasattr(connection, method) for method in ("cursor", "commit", "rollback")):
         raise TypeError(f"expected a DB-API connection, not {type(connection).__name__}")
-    for kind in type(connection).__mro__:
-        driver = _DRIVERS.get(kind.__module__.partition(".")[0])
-        if driver and kind.__name__ == "Connection":
+    if inspect.iscoroutinefunction(connection.commit):
+        raise TypeError("the coordinator needs a synchronous connection")
+    for attribute, driver in _DRIVERS.items():
+        if hasattr(connection, attribute):
             module = importlib.import_module(f"troth.coordinator._drivers.{driver}")
             link: Link = module.link_to(connection)
             return link

@@ -84,3 +84,11 @@ async fn the_url_comes_from_the_flag_or_else_the_environment() {
     let get = Program::start(troth(&["get", "apple"]).env("TROTH_URL", rig.url()));
     assert_eq!(get.finish().await.succeeds(), "red\n");
 }
+
+#[tokio::test]
+async fn the_commands_of_the_python_package_say_that_they_need_it() {
+    for command in ["global", "worker"] {
+        let without_python = Program::start(troth(&[command, "--help"]).env("PATH", ""));
+        without_python.finish().await.fails_with(&[command, "Python package"]);
+    }
+}

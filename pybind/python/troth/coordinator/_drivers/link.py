@@ -99,8 +99,9 @@ class Link:
     def discard(self) -> None:
         """Hang up, which rolls back all that is not prepared."""
         with contextlib.suppress(Exception):
-            if self.wrapper is not None:
-                self.wrapper.invalidate()
+            # Closing one of SQLAlchemy's would only give it back to its pool.
+            if hasattr(outermost := self.wrapper or self.connection, "invalidate"):
+                outermost.invalidate()
             Link.close(self)
 
     def check_can_prepare(self) -> None:

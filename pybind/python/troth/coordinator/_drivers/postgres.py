@@ -59,13 +59,14 @@ class PostgresLink(SqlLink):
         return bool(self.connection.autocommit)
 
     def set_autocommit(self, is_on: bool) -> None:
-        self.connection.autocommit = is_on
+        if is_on != self.is_in_autocommit():
+            self.connection.autocommit = is_on
 
     def cursor(self) -> Any:
         return psycopg.Cursor(self.connection, row_factory=tuple_row)
 
     def begin(self) -> Any:
-        if self.connection.info.transaction_status == TransactionStatus.IDLE:
+        if self.connection.pgconn.transaction_status == TransactionStatus.IDLE:
             self.set_autocommit(False)
         self.mark()
         return self.connection
@@ -108,7 +109,7 @@ class PostgresLink(SqlLink):
 
     def prepare(self, xid: str) -> None:
         # PostgreSQL would answer with a silent rollback.
-        if self.connection.info.transaction_status != TransactionStatus.INTRANS:
+        if self.connection.pgconn.transaction_status != TransactionStatus.INTRANS:
             raise self._spoiled()
         self.connection.tpc_prepare()
 
