@@ -11,7 +11,8 @@ from conditions import a_moment_has_passed
 from nodes import Cluster
 
 SLACK = 2
-EXPORTS = [getattr(module, name) for module in [troth, troth.aio] for name in module.__all__]
+MODULES = [troth, troth.aio, troth.coordinator]
+EXPORTS = [getattr(module, name) for module in MODULES for name in module.__all__]
 ERRORS = {each for each in EXPORTS if isinstance(each, type) and issubclass(each, Exception)}
 
 

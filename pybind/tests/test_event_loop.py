@@ -16,7 +16,7 @@ def public(thing):
 
 
 def test_the_async_api_mirrors_the_sync_one():
-    assert troth.aio.__all__ == troth.__all__
+    assert troth.aio.__all__ == [name for name in troth.__all__ if name != "Coordinator"]
     pairs = [(troth.open, troth.aio.open), (troth.connect, troth.aio.connect)]
     for name in ["Database", "Transaction", "Batch"]:
         sync, twin = getattr(troth, name), getattr(troth.aio, name)

@@ -45,7 +45,7 @@ def theirs(tmp_path):
 def test_all_commit_by_the_end_of_the_owners_block(co, ours, theirs):
     co.resource("theirs", theirs.connect)
     with co.group() as g:
-        ours.write(g.enlist(sqlite3.connect(ours.path)))
+        ours.write(g.enlist(ours.connect()))
         with co.join(g.id) as joiner:
             theirs.write(joiner.connection("theirs"))
         assert not theirs.is_written()
@@ -132,10 +132,10 @@ def test_a_service_that_exits_waits_for_the_outcome_first(url, theirs):
 
 
 def test_nobody_decides_alone_while_the_log_is_out_of_reach(tmp_path, ours, theirs):
-    with Cluster(tmp_path, nodes=1) as cluster, troth.connect(cluster.url, timeout=0.5) as db:
+    with Cluster(tmp_path, nodes=1) as cluster, troth.connect(cluster.url, timeout=2) as db:
         co = troth.Coordinator(db)
         with contextlib.ExitStack() as outage:
-            with pytest.raises(GlobalAborted), co.group(timeout=3) as g:
+            with pytest.raises(GlobalAborted), co.group(timeout=5) as g:
                 ours.write(g.enlist(ours.connect()))
                 with co.join(g.id) as joiner:
                     theirs.write(joiner.enlist(theirs.connect()))
@@ -154,3 +154,13 @@ def test_a_part_that_is_rolled_back_while_it_waits_is_not_taken_for_committed(co
     with pytest.raises(NeedsAttention):
         joiner.wait(30)
     assert co.status(g.id).needs_attention
+
+
+def test_a_joiner_learns_the_outcome_where_no_more_ranges_can_be_watched(co, theirs, monkeypatch):
+    def refuse(*args, **kwargs):
+        raise troth.LimitExceeded("too many")
+
+    monkeypatch.setattr(troth.Database, "watch", refuse)
+    with co.group() as g, co.join(g.id) as joiner:
+        theirs.write(joiner.enlist(theirs.connect()))
+    assert joiner.wait(30) and theirs.is_written()

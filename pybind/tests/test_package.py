@@ -34,6 +34,18 @@ def test_importing_needs_no_other_package_and_starts_no_thread():
     )
 
 
+def test_the_coordinator_imports_no_driver_until_it_is_used():
+    run_script(
+        """
+        import sys
+        before = set(sys.modules)
+        from troth import Coordinator
+        loaded = {name.partition(".")[0] for name in set(sys.modules) - before}
+        assert loaded - sys.stdlib_module_names == {"troth"}, loaded
+        """
+    )
+
+
 def test_the_command_reads_and_writes_and_reports_failure(url):
     assert command("put", "a", "1", "--url", url).returncode == 0
     assert command("get", "a", "--url", url).stdout.strip() == "1"

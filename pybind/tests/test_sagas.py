@@ -249,3 +249,17 @@ def test_a_resource_that_is_gone_holds_up_the_expiry_of_nothing_else(troth_db):
     time.sleep(1)
     co.recover()
     assert list(co.transactions(finished=True)) == []
+
+
+def test_a_step_that_always_outlasts_its_lease_still_ends(co):
+    saga = co.saga("slow", [Step("a", lambda call: time.sleep(0.3))], timeout=0.05)
+    id, deadline = saga.submit(), time.monotonic() + 30
+
+    def work(_):
+        while co.status(id).state == "active" and time.monotonic() < deadline:
+            co.recover()
+            time.sleep(0.01)
+
+    with ThreadPoolExecutor(3) as workers:
+        list(workers.map(work, range(3)))
+    assert time.monotonic() < deadline and co.status(id).state == "committed"

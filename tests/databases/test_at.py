@@ -165,6 +165,21 @@ def test_a_commit_keeps_the_changes_and_returning_gives_only_what_was_asked(co, 
     assert t.rows() == [(1, "a'"), (3, "5%")]
 
 
+def test_placeholders_mean_what_they_do_to_the_driver(co, sql, table):
+    t = table("id int primary key, name varchar(9)", "values (1, 'a%'), (2, 'ab'), (3, 'c')")
+    before, among = t.rows(), "= any(%s)" if sql == "postgres" else "in %s"
+    with undone(co, sql) as connection:
+        for condition, values, count in [
+            ("name = %(n)s or %(n)s is null; -- note", {"n": "c"}, 1),
+            ("name like %s escape %s", ["a!%", "!"], 1),
+            (f"id {among}", [[1, 3]], 2),
+            (f"id in (select * from (select id from {t} limit %s) as few)", [2], 2),
+        ]:
+            change = f"update {t} as x set name = concat(name, '.') where {condition}"
+            assert connection.execute(change, values).rowcount == count
+    assert t.rows() == before
+
+
 def test_names_and_keys_stay_text(co, sql, table):
     mark = '"' if sql == "postgres" else "`"
     name, column = (f"{mark}{it} {mark}{mark}; %s {{}} --{mark}" for it in ["T", "where"])
@@ -189,7 +204,7 @@ def test_the_forms_of_mysql(shop, co):
     with undone(co, "mariadb") as connection:
         connection.execute(f"update {t} set n = n--1 order by n desc # from the top")
         assert connection.execute(f"delete from {t} order by n desc limit %s", [1]).rowcount == 1
-        assert connection.execute(f"insert ignore into {t} (n) values (2), (9)").rowcount == 1
+        assert connection.execute(f"insert into {t} set n = %s", [9]).rowcount == 1
     assert t.rows() == before
 
 
@@ -236,10 +251,13 @@ REFUSED = {
         ("select {t}_writer(n) from {t} for update", "may write"),
         ("update {t} set code = 2", "cascades"),
         ("select * from {t} a join {t} b on a.id = b.id for update", "one table"),
+        ("select {t}_writer(1)", "may write"),
+        ("select * from {t} limit 1 for update skip locked", "skip"),
         ("select sum(n) from {t} for update", "one table"),
     ],
     "postgres": [
         ("insert into {t} values (1) on conflict (id) do update set n = 2", "upsert"),
+        ("insert into {t} values (1) on conflict do nothing", "upsert"),
         ("update {t} set n = 2 from {keyless}", "joins"),
         ("delete from {t} using {keyless}", "joins"),
         ("with gone as (delete from {t} returning *) select * from gone", "inside another"),
@@ -247,6 +265,7 @@ REFUSED = {
     ],
     "mariadb": [
         ("insert into {t} (id) values (1) on duplicate key update n = 2", "upsert"),
+        ("insert ignore into {t} (id) values (1)", "upsert"),
         ("replace into {t} (id) values (1)", "REPLACE"),
         ("update {t}, {keyless} set {t}.n = 2", "one table"),
         ("delete a from {t} a join {keyless} b", "joins"),
@@ -401,6 +420,9 @@ def test_a_wait_for_a_lock_ends_at_its_timeout(co, sql, account):
         with pytest.raises(troth.LockTimeout, match=r"0\.5 s"):
             move(second.connection(sql), account)
         assert 0.5 <= time.monotonic() - began < 5
+        with pytest.raises(troth.LockTimeout, match="within 0 s"):
+            at_once = "select 1 from accounts where id = %s for update nowait"
+            second.connection(sql).execute(at_once, [account])
 
 
 def test_no_statement_gets_in_after_recovery_has_undone_the_branch(shop, co, sql, account):

@@ -10,7 +10,7 @@ from troth.coordinator import GlobalAborted, NeedsAttention, UnfitResource
 
 
 @pytest.mark.parametrize("protocol", ["group", "xa"])
-def test_a_joiner_prepares_if_it_or_the_group_asks(shop, co, account, sql, protocol):
+def test_a_joiner_prepares_if_it_asks_to_or_has_joined_xa(shop, co, account, sql, protocol):
     for prepare in [False, True]:
         with getattr(co, protocol)() as g:
             with co.join(g.id, prepare=prepare) as joiner:
@@ -21,7 +21,7 @@ def test_a_joiner_prepares_if_it_or_the_group_asks(shop, co, account, sql, proto
 
 
 def test_a_joiner_in_three_phases_asks_the_log_when_its_time_is_up(shop, co, account, resource):
-    with pytest.raises(GlobalAborted, match="timeout"), co.group(poll=[resource], timeout=2) as g:
+    with pytest.raises(GlobalAborted, match="timeout"), co.group(poll=[resource], timeout=4) as g:
         with co.join(g.id) as joiner:
             move(joiner.connection(resource), account)
         assert len(shop.prepared()) == 1
@@ -49,7 +49,7 @@ def test_deferred_constraints_are_checked_before_the_decision(shop, co, account)
             )
 
 
-def test_a_commit_that_fails_after_the_decision_needs_attention(shop, co, account):
+def test_a_joiner_that_loses_its_connection_once_it_is_ready_needs_attention(shop, co, account):
     with pytest.raises(NeedsAttention), co.group() as g:
         with co.join(g.id) as joiner:
             move(connection := joiner.connection("postgres"), account)

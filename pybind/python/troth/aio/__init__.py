@@ -1,4 +1,4 @@
-"""Troth for asyncio and uvloop: the whole of `troth`, with `await`.
+"""Troth for asyncio and uvloop: all of `troth` but the coordinator, with `await`.
 
     async with await troth.aio.connect("troth://host:7654") as db:
         async with db.transaction() as tx:

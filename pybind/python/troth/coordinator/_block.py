@@ -33,7 +33,7 @@ class Block:
         self._has_ended = False
         self._doom: BaseException | None = None
         self.id = self._record.id
-        self.tx = machine.log.db.transaction(idle_timeout=None)
+        self.tx = machine.log.db.transaction(idle_timeout=self._record.timeout)
 
     def _start(self) -> None:
         """Do what must come between logging the record and the block."""

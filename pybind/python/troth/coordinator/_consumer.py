@@ -103,7 +103,7 @@ class Consumer:
                 self._rewind()
                 continue
             self._rewind_at = time.monotonic() + _REWIND_AFTER
-            if not changes and time.monotonic() >= deadline:
+            if not changes and time.monotonic() >= deadline and time.time() < self._next_due:
                 break
             added = (it.key for it in changes if isinstance(it, Change) and it.value is not None)
             self._head = min([self._head, *added])

@@ -66,10 +66,9 @@ class Enlisted:
     _machine: Machine
     _record: Record
 
-    def __init__(self, resources: Resources, *, prepares: bool, changes_threads: bool) -> None:
+    def __init__(self, resources: Resources, *, prepares: bool) -> None:
         self._resources = resources
         self._prepares = prepares
-        self._changes_threads = changes_threads
         self._locals: list[_Local] = []
 
     def _check_open(self) -> None:
@@ -139,8 +138,7 @@ class Enlisted:
         return local
 
     def _begin(self, link: Link) -> Any:
-        if self._changes_threads:
-            link.check_can_change_threads()
+        link.check_can_change_threads()
         return link.begin()
 
     def _prepare_locals(self) -> None:

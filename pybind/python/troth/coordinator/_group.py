@@ -92,7 +92,7 @@ class Group(Block, _Member):
         poll: Iterable[Voter] = (),
     ) -> None:
         Block.__init__(self, machine, protocol, timeout)
-        _Member.__init__(self, resources, prepares=prepare, changes_threads=False)
+        _Member.__init__(self, resources, prepares=prepare)
         self._voters = list(poll)
         if protocol == "3pc":
             self._record.state = "polling"
@@ -127,9 +127,14 @@ class Group(Block, _Member):
             found = self._wait_until(lambda it: it.is_finished or it.needs_attention, wait)
             self._record = found or self._record
 
+    def _ask_log(self) -> Record:
+        return self._machine.abort(self._record, "its commit did not reach the log")
+
     def _let_go(self, *, in_doubt: bool) -> None:
         if in_doubt:
-            threading.Thread(target=self._follow_outcome, name=f"troth-{self.id}").start()
+            threading.Thread(
+                target=self._follow_outcome, name=f"troth-{self.id}", daemon=False
+            ).start()
         elif self._record.is_decided and self._open_locals():
             self._settle_if_possible()
         else:
@@ -144,7 +149,7 @@ class Joiner(_Member):
     """
 
     def __init__(self, machine: Machine, resources: Resources, id: str, *, prepare: bool) -> None:
-        super().__init__(resources, prepares=prepare, changes_threads=True)
+        super().__init__(resources, prepares=prepare)
         self.id = check_name("a group's id", id)
         self._machine = machine
         self._number: int | None = None

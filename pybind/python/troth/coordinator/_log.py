@@ -21,7 +21,7 @@ from typing import TypeAlias, TypeVar
 
 from troth._batch import Batch
 from troth._database import Database
-from troth._errors import ConditionFailed
+from troth._errors import ConditionFailed, LimitExceeded, SnapshotTooOld
 from troth._transaction import Transaction
 from troth.coordinator._record import Record
 
@@ -30,6 +30,7 @@ Edit: TypeAlias = Callable[[Record], object]
 
 # A watch on each transaction would soon reach a shard's limit, so they share these.
 _SIGNAL_RANGES = 16
+_POLL_INTERVAL = 0.1
 
 
 def time_key(seconds: float) -> bytes:
@@ -132,6 +133,15 @@ class Log:
     def wait(self, id: str, look: Callable[[], T | None], timeout: float) -> T | None:
         """Call `look` after each signal about `id`, until it finds something or the time is up."""
         deadline = time.monotonic() + timeout
+        try:
+            return self._wait_for_signals(id, look, deadline)
+        except (LimitExceeded, SnapshotTooOld):
+            # The shard has no room for the watch, and somebody is holding locks meanwhile.
+            while (found := look()) is None and time.monotonic() < deadline:
+                time.sleep(_POLL_INTERVAL)
+            return found
+
+    def _wait_for_signals(self, id: str, look: Callable[[], T | None], deadline: float) -> T | None:
         watch, key = self.db.watch(prefix=self._signals(id)), self._signals(id) + id.encode()
         while (found := look()) is None:
             changes: list[bytes] = []

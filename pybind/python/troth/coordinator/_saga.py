@@ -126,13 +126,15 @@ class Saga:
         self, before: Record, step: Step, outcome: str | Exception, did_nothing: bool
     ) -> Record:
         def edit(record: Record) -> None:
-            if record.is_decided or record.holder != before.holder:
+            if record.is_decided or len(record.branches) != len(before.branches):
                 return
+            # Whoever ends a step first goes on, or one that outlasts its lease would never end.
+            was_overtaken, record.holder = record.holder != before.holder, before.holder
             record.renew()
             branch = record.branches[-1]
             if isinstance(outcome, Exception):
                 record.abort(f"step {step.name} failed: {describe(outcome)}")
-                if did_nothing:
+                if did_nothing and not was_overtaken:
                     branch.state = "done"
                 return
             branch.result = outcome

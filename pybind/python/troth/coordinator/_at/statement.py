@@ -22,7 +22,7 @@ from troth.coordinator._errors import NotUndoable
 
 _PLACEHOLDER = re.compile(r"%(?:\((?P<name>[^)]*)\))?(?P<format>.?)", re.DOTALL)
 _NUMBERED = re.compile(r"%\((troth_\d+)\)[sbt]|%%")
-_STAND_IN = re.compile(r"(troth_\d+)____")
+_STAND_IN = re.compile(r"(troth_\d+)__")
 _RUN_BY_MYSQL = re.compile(r"/\*M?!")
 
 
@@ -49,6 +49,7 @@ class Statement:
     tail: str = ""
     """RETURNING; in a locking read, all from FROM on."""
     has_limit: bool = False
+    may_wait: bool = True
     columns: tuple[str, ...] = ()
     """In lower case, those that an UPDATE may set or an INSERT names."""
     calls: tuple[str, ...] = ()
@@ -65,6 +66,7 @@ def number_parameters(sql: str, values: Any) -> tuple[str, dict[str, Any]]:
         return sql.replace("%", "%%"), {}
     if isinstance(values, (str, bytes)) or not isinstance(values, (Mapping, Sequence)):
         raise TypeError(f"parameters must be a sequence or a mapping, not {type(values).__name__}")
+    names: dict[int | str, str] = {}
     named: dict[str, Any] = {}
     given: Any = values
 
@@ -73,9 +75,10 @@ def number_parameters(sql: str, values: Any) -> tuple[str, dict[str, Any]]:
             return "%%"
         if found["format"] not in ("s", "b", "t"):
             raise InvalidArgument(f"{found[0]!r} is no placeholder; write %% for a percent sign")
-        name = f"troth_{len(named)}"
+        place = len(names) if found["name"] is None else found["name"]
+        name = names.setdefault(place, f"troth_{len(names)}")
         try:
-            named[name] = given[len(named) if found["name"] is None else found["name"]]
+            named[name] = given[place]
         except (LookupError, TypeError):
             raise InvalidArgument(f"no parameter was given for a {found[0]}") from None
         return f"%({name}){found['format']}"
@@ -89,8 +92,8 @@ def number_parameters(sql: str, values: Any) -> tuple[str, dict[str, Any]]:
 @functools.lru_cache(maxsize=256)
 def parse(sql: str, dialect: str) -> Statement:
     """`sql` is as `number_parameters` returns it."""
-    # Of the same length, so that a place in the one is a place in the other.
-    plain = _NUMBERED.sub(lambda found: f"{found[1]}____" if found[1] else "% ", sql)
+    # Strings stand in for the placeholders. They are as long, so every part keeps its place.
+    plain = _NUMBERED.sub(lambda found: f"'{found[1]}__'" if found[1] else "% ", sql)
     try:
         tokens = sqlglot.tokenize(plain, dialect)
         _check_comments(plain, tokens, dialect)
@@ -100,7 +103,7 @@ def parse(sql: str, dialect: str) -> Statement:
             raise NotUndoable("AT takes one statement at a time")
         if tokens[0].text.lower() not in ("select", "with", "(", "insert", "update", "delete"):
             raise NotUndoable(f"AT cannot undo {tokens[0].text.upper()}")
-        tree = sqlglot.parse_one(plain, read=dialect)
+        tree = sqlglot.parse_one(plain[: tokens[-1].end + 1], read=dialect)
     except sqlglot.errors.SqlglotError as error:
         cause = str(error).splitlines()[0]
         raise NotUndoable(f"AT cannot undo a statement that it cannot parse: {cause}") from None
@@ -155,21 +158,31 @@ class _Parts:
             or any(it.parent_select is tree for it in sums)
         ):
             raise NotUndoable("in AT, a locking SELECT must return rows of one table")
+        # False for SKIP LOCKED, and True for NOWAIT.
+        waits = [lock.args.get("wait") for lock in tree.find_all(exp.Lock)]
+        if False in waits:
+            raise NotUndoable("AT cannot skip the rows that have global locks")
         start = self.start_of(TokenType.FROM)
         table = self.table(tree.args["from_"].this)
         return Statement(
-            "locking read", self.sql, table, head=self.sql[:start], tail=self.sql[start:]
+            "locking read",
+            self.sql,
+            table,
+            head=self.sql[:start],
+            tail=self.sql[start:],
+            may_wait=True not in waits,
         )
 
     def insert(self) -> Statement:
-        tree, conflict = self.tree, self.tree.args.get("conflict")
-        if conflict is not None and (conflict.args.get("duplicate") or conflict.expressions):
+        tree = self.tree
+        # Even one that does nothing relies on a row that may yet be undone.
+        if tree.args.get("conflict") or tree.args.get("ignore"):
             raise NotUndoable("AT cannot undo an upsert; use a locking SELECT, and then write")
         target, columns = tree.this, ()
         if isinstance(target, exp.Schema):
             target, columns = target.this, tuple(it.name.lower() for it in target.expressions)
         rows = None
-        if isinstance(tree.expression, exp.Values) and not tree.args.get("ignore"):
+        if isinstance(tree.expression, exp.Values):
             rows = tuple(tuple(map(_value, row.expressions)) for row in tree.expression.expressions)
         end = self.start_of(TokenType.RETURNING)
         return Statement(
@@ -240,7 +253,7 @@ def _outside_parentheses(tokens: list[Token]) -> Iterator[Token]:
 
 
 def _value(node: Any) -> Value | None:
-    if isinstance(node, exp.Column) and (found := _STAND_IN.fullmatch(node.name)):
+    if node.is_string and (found := _STAND_IN.fullmatch(node.name)):
         return Value(parameter=found[1])
     if isinstance(node, exp.Null) or (node.name.lower() == "default" and not node.is_string):
         return Value()

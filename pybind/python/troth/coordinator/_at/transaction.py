@@ -122,13 +122,14 @@ class _AtBranch:
         values = [each for _, each in numbered]
         if statement.kind == "read":
             return self._read(statement, values[-1])
-        deadline = time.monotonic() + self._owner._lock_timeout
+        timeout = self._owner._lock_timeout if statement.may_wait else 0
+        deadline = time.monotonic() + timeout
         while not isinstance(outcome := self._attempt(statement, values), Result):
             # It waits with no row locked in the database, where the holder may need to undo it.
             if not self._locks.wait(*outcome, deadline - time.monotonic()):
                 raise LockTimeout(
                     f"a row of {statement.table[1]} is locked by global transaction {outcome[1]}, "
-                    f"and was not free within {self._owner._lock_timeout:g} s"
+                    f"and was not free within {timeout:g} s"
                 )
             self._owner._check_open()
         return outcome
@@ -136,7 +137,7 @@ class _AtBranch:
     def _read(self, statement: Statement, values: dict[str, Any]) -> Result:
         try:
             self._link.set_autocommit(False)
-            self._link.query(self._link.begin_read_only)
+            check_calls(self._link, statement.calls)
             return fetch(self._link, statement.sql, values)
         finally:
             self._roll_back()

@@ -41,7 +41,6 @@ class MySqlLink(SqlLink):
         "troth_barrier": [_BARRIER],
         "troth_undo": [_UNDO],
     }
-    begin_read_only = "start transaction read only"
     insert_entry = (
         "insert into troth_barrier (branch, stage, result) values (%s, %s, %s) "
         "on duplicate key update stage = stage"

@@ -49,7 +49,6 @@ class PostgresLink(SqlLink):
         "troth_barrier": [_BARRIER],
         "troth_undo": [_UNDO, _IMAGE],
     }
-    begin_read_only = "set transaction read only"
     insert_entry = (
         "insert into troth_barrier (branch, stage, result) values (%s, %s, %s) "
         "on conflict do nothing"

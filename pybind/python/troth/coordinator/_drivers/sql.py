@@ -19,7 +19,6 @@ class SqlLink(Link):
     definitions: ClassVar[dict[str, list[str]]]
     """The statements that make each of Troth's tables."""
     insert_entry: ClassVar[str]
-    begin_read_only: ClassVar[str]
 
     def __init__(self, connection: Any) -> None:
         super().__init__(connection)

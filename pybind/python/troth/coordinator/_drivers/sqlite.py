@@ -29,7 +29,7 @@ class SqliteLink(Link):
         with ThreadPoolExecutor(1) as other:
             if other.submit(self.connection.cursor).exception():
                 raise UnfitResource(
-                    "a joiner's connection is committed by another thread; "
+                    "a connection in a group may be committed by another thread; "
                     "open it with check_same_thread=False"
                 )
 

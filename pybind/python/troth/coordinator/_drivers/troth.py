@@ -30,8 +30,8 @@ class TrothLink(Link):
     def handle(self) -> Transaction:
         return self._tx
 
-    def begin(self) -> Transaction:
-        self._tx, self._has_sent_prepare = self._db.transaction(idle_timeout=None), False
+    def begin(self, idle_timeout: float | None = None) -> Transaction:
+        self._tx, self._has_sent_prepare = self._db.transaction(idle_timeout=idle_timeout), False
         return self._tx
 
     def commit(self) -> None:
@@ -57,7 +57,7 @@ class TrothLink(Link):
         self._db.prepared()
 
     def begin_xa(self, xid: str, timeout: float) -> Transaction:
-        return self.begin()
+        return self.begin(timeout)
 
     def prepare(self, xid: str) -> None:
         self._has_sent_prepare = True

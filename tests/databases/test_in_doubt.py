@@ -1,0 +1,52 @@
+"""A decision whose answer is lost, with the log out of reach for a while or not."""
+
+import contextlib
+import threading
+
+import pytest
+
+import purchases
+import troth
+from shop import PRICE, move, recover, until
+from troth.coordinator import GlobalAborted
+
+
+class PlainGroup(purchases.Purchase):
+    def run(self, co):
+        with co.group() as g:
+            for name in self.legs[:-1]:
+                move(g.connection(name), self.account)
+            move(g.tx, self.account)
+
+
+@pytest.mark.parametrize("kind", [purchases.Xa, PlainGroup, purchases.Tcc, purchases.At])
+@pytest.mark.parametrize("is_applied", [True, False])
+@pytest.mark.parametrize("is_cut_off", [True, False])
+def test_all_follow_what_the_log_holds(shop, account, monkeypatch, kind, is_applied, is_cut_off):
+    commit = troth.Transaction.commit
+
+    def fail_once(batch):
+        monkeypatch.undo()
+        raise troth.Unavailable("cut off")
+
+    def lose_answer(tx):
+        monkeypatch.undo()
+        if is_applied:
+            commit(tx)
+        if is_cut_off:
+            monkeypatch.setattr(troth.Batch, "commit", fail_once)
+        raise troth.CommitUnknown("no answer")
+
+    purchase = kind(shop, account, is_declined=False)
+    error = troth.CommitUnknown if is_cut_off else None if is_applied else GlobalAborted
+    with purchase.coordinator() as co:
+        monkeypatch.setattr(troth.Transaction, "commit", lose_answer)
+        with pytest.raises(error) if error else contextlib.nullcontext():
+            purchase.run(co)
+        if kind is PlainGroup and is_applied:
+            # Only the owner can commit these, so it must find out by itself.
+            until(lambda: not list(co.transactions()))
+        recover(co)
+        assert list(co.transactions()) == []
+        until(lambda: not any(it.name.startswith("troth-") for it in threading.enumerate()))
+    assert set(shop.read(account, *purchase.legs)) == {PRICE if is_applied else 0}
