@@ -147,7 +147,10 @@ fn raise_floors(node: &Node, replica: Arc<Replica>, ordered: Floors) {
     let floors = replica.core.lock().shard.state().floors;
     let raised = Floors { admit: ordered.admit.min(floors.admit.plus(FLOOR_STEP)), ..ordered };
     let is_higher = raised.admit > floors.admit || raised.forget > floors.forget;
-    if let Some(term) = replica.term().ok().filter(|_| is_higher && replica.is_in_touch()) {
+    // The leader before this one may just have taken a step.
+    let office = replica.core.lock().leadership.as_ref().map(|it| (it.term, it.began.elapsed()));
+    let term = office.filter(|(_, age)| *age >= FLOOR_INTERVAL).map(|(term, _)| term);
+    if let Some(term) = term.filter(|_| is_higher && replica.is_in_touch()) {
         let raise = Command::RaiseFloors(raised);
         node.life.spawn(async move { drop(replica.propose(term, raise, PATIENCE).await) });
     }

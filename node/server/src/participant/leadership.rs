@@ -26,6 +26,7 @@ const LISTED_LOCKS: usize = 8;
 
 pub(crate) struct Leadership {
     pub term: Term,
+    pub began: Instant,
     pub gate: Gate,
     pub load: Load,
     pub outbox: Outbox,
@@ -116,6 +117,7 @@ impl Leadership {
         let (locks, txns) = Default::default();
         let mut leadership = Self {
             term,
+            began: Instant::now(),
             gate: Gate::Open,
             load: Load::new(),
             outbox: Outbox::default(),

@@ -20,6 +20,9 @@ use crate::raft::Proposal;
 use crate::router::time_until;
 
 const ENTRY_BYTES: usize = 1 << 20;
+/// With fewer commands than this under way, none is held back.
+const BUSY: usize = 8;
+const LONGEST_GATHERING: Duration = Duration::from_millis(1);
 /// How long riders wait for a command to travel with.
 const RIDERS_WAIT: Duration = Duration::from_millis(10);
 const RIDERS_PATIENCE: Duration = Duration::from_secs(1);
@@ -83,6 +86,19 @@ impl Replica {
         self.core.lock().led(term).ok().map(|(_, leadership)| act(&mut leadership.outbox))
     }
 
+    /// Clients that have just been `answered` are often about to come back. Without a moment's wait
+    /// for most of them, they and those who are waiting now take turns in rounds half as full.
+    async fn gather(&self, term: Term, answered: usize, last_round: Duration) {
+        let waiting = || self.with_outbox(term, |outbox| outbox.awaited.len());
+        let expected = waiting().unwrap_or(0) + answered;
+        let deadline = Instant::now() + last_round.min(LONGEST_GATHERING);
+        while expected >= BUSY && waiting().is_some_and(|waiting| 4 * waiting < 3 * expected) {
+            if timeout_at(deadline, self.outbox_filled.notified()).await.is_err() {
+                return;
+            }
+        }
+    }
+
     /// Waits until there is something to log.
     async fn next_entry(&self) -> (Term, Vec<u8>, Vec<Awaited>) {
         let mut riders_leave = None;
@@ -113,12 +129,14 @@ pub(super) async fn log_commands(replica: Arc<Replica>) {
         let commands = [&riders].into_iter().chain(awaited.iter().map(|it| &it.command));
         let proposal = Proposal::of(term.epoch, commands.map(Vec::as_slice));
         let deadline = awaited.iter().map(|it| it.deadline).max();
+        let (began, count) = (Instant::now(), awaited.len());
         match replica.submit(term, proposal, deadline.map_or(RIDERS_PATIENCE, time_until)).await {
             Ok(effects) => {
                 let of_riders = effects.len() - awaited.len();
                 for (it, effect) in awaited.into_iter().zip(effects.into_iter().skip(of_riders)) {
                     let _ = it.waiter.send(Ok(effect));
                 }
+                replica.gather(term, count, began.elapsed()).await;
             }
             Err(fault) => {
                 replica.with_outbox(term, |outbox| drop(outbox.riders.splice(..0, riders)));
