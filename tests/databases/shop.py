@@ -2,10 +2,12 @@
 
 import contextlib
 import itertools
+import json
 import time
 from unittest import mock
 
 import troth
+from nodes import command
 
 PRICE = 30
 
@@ -51,6 +53,7 @@ class Shop:
         self.stores = {"own": db, "other": other}
         self.cluster, self.db = cluster, db
         self.accounts = itertools.count(1)
+        self.settled_leaders()
         for server in self.servers.values():
             server.query("create table accounts (id int primary key, moved int, held int)")
             rows = ", ".join(f"({id}, 0, 0)" for id in range(1, 2_000))
@@ -59,6 +62,19 @@ class Shop:
         with self.coordinator("~first/") as co, co.at() as g:
             for name in self.servers:
                 g.connection(name)
+
+    def settled_leaders(self):
+        """The node that leads each shard, once no hand-over is to come, which would end locks."""
+
+        def look():
+            status = json.loads(command("status", "--json", "--url", self.cluster.url).stdout)
+            nodes = {
+                it["id"]: self.cluster.addresses.index(it["address"]) for it in status["nodes"]
+            }
+            leaders = [nodes.get(shard["leader"]) for shard in status["shards"]]
+            return set(leaders) == {0, 1, 2} and leaders
+
+        return until(look)
 
     def open_account(self):
         return next(self.accounts)

@@ -4,7 +4,6 @@ The runs of a test go side by side, each in a process of its own, with its own l
 """
 
 import contextlib
-import json
 import logging
 import os
 import signal
@@ -13,7 +12,6 @@ import pytest
 
 import purchases
 import troth
-from nodes import command
 from purchases import FORK, Declined
 from shop import PRICE, later, recover, until
 from steps import before_each_step
@@ -156,18 +154,14 @@ def test_the_leader_of_the_log(shop, kind, record_property):
             n >= step and not has_died.is_set() and (arrived.release(), has_died.wait())
         )
 
-    def leader_if_all_is_well():
-        status = json.loads(command("status", "--json", "--url", shop.cluster.url).stdout)
-        addresses = {node["id"]: node["address"] for node in status["nodes"] if node["live"]}
-        return len(addresses) == 3 and addresses.get(status["shards"][-1]["leader"])
-
     processes = [start(purchase, wait_at(step)) for purchase, step in runs]
     assert all(arrived.acquire(timeout=30) for _ in runs)
-    leader = shop.cluster.addresses.index(until(leader_if_all_is_well))
+    leader = shop.settled_leaders()[-1]
     shop.cluster.kill(leader)
     has_died.set()
     codes = exit_codes(processes)
     shop.cluster.start(leader)
+    shop.settled_leaders()
     assert set(codes) == {0}
     assert {outcome(purchase) for purchase, _ in runs} == {"done", "undone"}
     record_property("killed", {"steps without their leader": len(runs)})

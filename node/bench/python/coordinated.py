@@ -107,8 +107,8 @@ def main(url: str, seconds: float) -> None:
             raise SystemExit("the books do not balance")
     for (processes, threads, kind), each in runs.items():
         _, rate, median = map(statistics.median, zip(*each, strict=True))
-        load = f"{processes} x {threads} threads"
-        print(f"{kind.__name__}, {load}: {rate:.0f} a second, median {median:.1f} ms")
+        title = f"{kind.__name__}, {processes} x {threads} threads"
+        print(f"{title}: {rate:.0f} a second, median {median:.1f} ms")
 
 
 if __name__ == "__main__":

@@ -26,6 +26,10 @@ class Server:
     def __init__(self, folder: Path, port: int, command: list[str]) -> None:
         self.folder, self.port, self.command = folder, port, command
 
+    @property
+    def url(self) -> str:
+        raise NotImplementedError
+
     def connect(self, **options: Any) -> Any:
         raise NotImplementedError
 
@@ -71,7 +75,8 @@ class MariaDb(Server):
 
     def connect(self, **options: Any) -> Any:
         place = {"host": "127.0.0.1", "port": self.port, "user": "root", "database": "test"}
-        return pymysql.connect(ssl_disabled=True, **(place | options))
+        settings: dict[str, Any] = place | options
+        return pymysql.connect(ssl_disabled=True, **settings)
 
     def crash(self) -> None:
         self.process.kill()
