@@ -5,6 +5,7 @@ import errno
 import itertools
 import random
 import shutil
+import time
 
 import pytest
 
@@ -217,5 +218,7 @@ def test_the_changes_kept_for_a_watch_give_way(disk):
         watch = db.watch()
         for _ in range(DISK_BYTES // VALUE_BYTES):
             until(overwrite, "writes are accepted again", seconds=60)
+            # So that it is the changes that fill the disk, and not the log between two trimmings.
+            time.sleep(0.01)
         with pytest.raises(troth.SnapshotTooOld):
             watch.poll()

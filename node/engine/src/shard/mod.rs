@@ -39,6 +39,7 @@ pub(crate) use self::memtable::{Memtable, RangeDelete};
 pub use self::read::{Budget, Change, Page, Reader, SnapshotTooOld};
 pub use self::split::Split;
 use crate::store::Checkpoint;
+use crate::write_set::write_bytes;
 use crate::{Epoch, LogId, Result, Span, Timestamp, TxnId};
 
 pub struct Shard {
@@ -111,20 +112,25 @@ pub struct Frozen {
 }
 
 impl Frozen {
-    /// About how much its checkpoint would write for the sake of older snapshots alone.
+    /// About how much its checkpoint would write for the sake of older snapshots and watches alone.
     pub fn history_bytes(&self) -> Result<u64> {
-        let mut bytes = 0;
+        let (floor, changes) = (self.state.purge_floor, &self.memtable.changes);
+        let mut bytes = changes.iter().map(|(at, value)| write_bytes(&at.0, value)).sum::<usize>();
         for (key, chain) in &self.memtable.versions {
-            if chain.first().is_some_and(|(at, _)| *at > self.state.purge_floor) {
+            if chain.first().is_some_and(|(at, _)| *at > floor) {
                 bytes += 2 * key.len() + self.base.newest_bytes(key)?;
             }
+            let replaced = chain.windows(2).filter(|pair| pair[1].0 > floor);
+            bytes += replaced.map(|pair| write_bytes(key, &pair[0].1)).sum::<usize>();
         }
         Ok(bytes as u64)
     }
 
-    /// Has its checkpoint keep the newest versions only. Older snapshots become too old.
+    /// Has its checkpoint keep the newest versions only. Older snapshots and positions in the feed
+    /// become too old.
     pub fn give_up_history(&mut self) {
         self.state.purge_floor = self.state.purge_floor.max(self.memtable.latest);
+        self.state.feed_cut = self.state.purge_floor;
     }
 }
 
@@ -175,6 +181,7 @@ impl Shard {
     /// Ends a checkpoint: `stored` now holds what was frozen.
     pub fn thaw(&mut self, stored: Checkpoint) {
         self.raise_purge_floor(stored.state().purge_floor);
+        self.state.feed_cut = self.state.feed_cut.max(stored.state().feed_cut);
         (self.frozen, self.stored) = (None, stored);
     }
 

@@ -55,9 +55,10 @@ impl Room {
         self.usable() < self.needed + margin || self.spare < self.needed / 4
     }
 
-    /// Half of what the log and the new versions leave, in pages that may be half empty.
+    /// Half of what the log and the new versions leave, in pages that may be half empty. Free pages
+    /// do not count: the store may grow in spite of them, and what it takes it never gives back.
     fn for_history(self) -> u64 {
-        self.usable().saturating_sub(self.needed / 2) / 4
+        self.spare.saturating_sub(self.needed / 2) / 4
     }
 }
 
@@ -67,6 +68,8 @@ fn log_bytes(budget: Budget) -> u64 {
 
 pub(crate) struct Watch {
     reusable: u64,
+    /// What the store took of the disk when that was found.
+    surveyed_bytes: u64,
     next_survey: Instant,
     next_notice: Instant,
 }
@@ -74,10 +77,14 @@ pub(crate) struct Watch {
 impl Watch {
     pub async fn start(node: &Node) -> Result<Self> {
         let (space, store_bytes) = node.storage.or_stop(measure(node))?;
-        let mut watch =
-            Self { reusable: 0, next_survey: Instant::now(), next_notice: Instant::now() };
+        let mut watch = Self {
+            reusable: 0,
+            surveyed_bytes: store_bytes,
+            next_survey: Instant::now(),
+            next_notice: Instant::now(),
+        };
         if Room::new(space, node.storage.budget, store_bytes).is_full(false)
-            && let Ok(Ok(free)) = timeout(FIRST_SURVEY_WAIT, free_pages(node)).await
+            && let Ok(Ok((free, _))) = timeout(FIRST_SURVEY_WAIT, free_pages(node)).await
         {
             watch.reusable = free;
         }
@@ -100,7 +107,12 @@ impl Watch {
     fn look(&mut self, node: &Node) -> Result<Duration> {
         let (space, store_bytes) = node.storage.or_stop(measure(node))?;
         let budget = node.storage.budget;
-        let room = Room { reusable: self.reusable, ..Room::new(space, budget, store_bytes) };
+        let room = Room::new(space, budget, store_bytes);
+        // A store that grows has used up its free pages since they were counted.
+        if store_bytes > self.surveyed_bytes + room.needed / 8 {
+            self.reusable = 0;
+        }
+        let room = Room { reusable: self.reusable, ..room };
         let is_tight = room.spare < ROOMY_BYTES;
         let wanted = if is_tight { room.needed } else { log_bytes(budget) };
         let possible = room.spare.saturating_sub(SLACK_BYTES).max(space.reserved);
@@ -141,16 +153,18 @@ impl Watch {
                 () = sleep(INTERVAL_WHEN_TIGHT) => drop(self.look(node)),
             }
         };
-        self.reusable = free.unwrap_or(self.reusable);
+        if let Ok(found) = free {
+            (self.reusable, self.surveyed_bytes) = found;
+        }
         self.next_survey =
             Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
     }
 }
 
-/// In bytes.
-async fn free_pages(node: &Node) -> Result<u64> {
+/// In bytes, with what the store takes of the disk.
+async fn free_pages(node: &Node) -> Result<(u64, u64)> {
     let live = node.storage.run(|storage| storage.store.live_bytes()).await?;
-    measure(node).map(|(_, store_bytes)| store_bytes.saturating_sub(live))
+    measure(node).map(|(_, store_bytes)| (store_bytes.saturating_sub(live), store_bytes))
 }
 
 /// The disk's space, and what the store takes of it.
