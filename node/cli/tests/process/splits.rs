@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use troth_client::{Client, Options, pb};
-use troth_testbed::{Bank, wait_for};
+use troth_testbed::{Bank, wait_for, wait_until};
 
 use crate::rig::{Rig, is_locked};
 
@@ -43,6 +43,10 @@ async fn shards_split_under_running_and_prepared_transactions_and_a_node_that_mi
     traffic.stop().await;
     let audit = bank.audit(&client).await.unwrap();
     assert_eq!((audit.refused, audit.resolved), (0, 0));
+    // A node answers for the new halves only once it is linked and has applied their splits.
+    rig.settle().await.unwrap();
+    let has_all = async || rig[absent].metric("troth_replicas").await.is_ok_and(|n| n == 6.0);
+    wait_until("the node to have the meta group and five shards", has_all).await.unwrap();
     assert!(rig.troth(&["verify"]).await.succeeds().contains("in 5 shards"));
     assert_eq!(rig[absent].metric("troth_snapshots_installed_total").await.unwrap(), 0.0);
 
