@@ -20,6 +20,7 @@ from _pytest.assertion.rewrite import rewrite_asserts
 
 import troth
 import troth.aio
+from waiting import until
 
 PATIENCE = 30
 POLL_INTERVAL = 0.005
@@ -80,10 +81,7 @@ class Sync:
         return job
 
     def until(self, condition):
-        deadline = time.monotonic() + PATIENCE
-        while not condition():
-            assert time.monotonic() < deadline, f"{condition} never held"
-            time.sleep(POLL_INTERVAL)
+        until(condition, seconds=PATIENCE, pause=POLL_INTERVAL)
 
     def interrupt(self, fn, when):
         """Interrupts `fn` once `when` holds, and returns the seconds that it took to stop."""

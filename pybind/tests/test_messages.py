@@ -8,6 +8,7 @@ import pytest
 
 import troth
 from troth.coordinator import AlreadyHandled, GlobalAborted
+from waiting import until
 
 
 class Died(BaseException):
@@ -149,8 +150,7 @@ def test_a_silent_sender_is_checked_back_until_it_can_be_told(co, topic):
         ):
             raise Died
     assert drain(consumer) == []
-    while co.recover().unfinished > 1:
-        time.sleep(0.02)
+    until(lambda: co.recover().unfinished == 1)
     assert drain(consumer) == ["yes"]
     assert co.resolve(id, commit=True).state == "committed" and drain(consumer) == ["never"]
 

@@ -9,6 +9,7 @@ import pytest
 
 import troth
 from troth.coordinator import GlobalAborted, InProgress, Rejected, Step
+from waiting import until
 
 
 class Died(BaseException):
@@ -43,10 +44,7 @@ class Script:
 
 
 def recovered(co):
-    deadline = time.monotonic() + 30
-    while co.recover().unfinished:
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+    until(lambda: not co.recover().unfinished)
 
 
 def test_steps_get_the_payload_and_earlier_results_and_an_id_runs_once(co):

@@ -4,13 +4,13 @@ import contextlib
 import json
 import runpy
 import subprocess
-import time
 import urllib.request
 
 import pytest
 
 from nodes import TROTH, command, free_addresses
 from troth.coordinator import GlobalAborted
+from waiting import until
 
 APPLICATION = """
 import troth
@@ -52,13 +52,6 @@ def worker(*flags):
             process.terminate()
         assert "Traceback" not in process.communicate()[1]
     assert process.returncode == 0
-
-
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def troth_global(*args):

@@ -8,6 +8,7 @@ from unittest import mock
 
 import troth
 from nodes import command
+from waiting import until
 
 PRICE = 30
 
@@ -26,14 +27,6 @@ def later(seconds):
     now = time.time
     with mock.patch("time.time", lambda: now() + seconds):
         yield
-
-
-def until(condition):
-    deadline = time.monotonic() + 30
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"{condition} never held"
-        time.sleep(0.02)
-    return found
 
 
 def recover(co):

@@ -7,8 +7,9 @@ import pytest
 
 import purchases
 import troth
-from shop import PRICE, move, recover, until
+from shop import PRICE, move, recover
 from troth.coordinator import GlobalAborted
+from waiting import until
 
 
 class PlainGroup(purchases.Purchase):

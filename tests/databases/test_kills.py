@@ -13,8 +13,9 @@ import pytest
 import purchases
 import troth
 from purchases import FORK, Declined
-from shop import PRICE, later, recover, until
+from shop import PRICE, later, recover
 from steps import before_each_step
+from waiting import until
 
 KILLED = -signal.SIGKILL
 AFTER_THE_LAST = 1_000
