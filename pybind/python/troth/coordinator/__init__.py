@@ -23,7 +23,8 @@ from troth.coordinator._errors import (
     Rejected,
     UnfitResource,
 )
-from troth.coordinator._group import Group, Joiner
+from troth.coordinator._group import Group
+from troth.coordinator._joiner import Joiner
 from troth.coordinator._recovery import Recovered
 from troth.coordinator._saga import Saga, Step
 from troth.coordinator._status import BranchStatus, GlobalStatus

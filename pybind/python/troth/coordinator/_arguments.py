@@ -1,20 +1,16 @@
-"""Checking what callers pass, and keeping payloads as text."""
+"""Checking what callers pass."""
 
-import base64
 import inspect
-import json
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from troth._errors import InvalidArgument, LimitExceeded
 
 T = TypeVar("T")
 
-PAYLOAD_BYTES = 1 << 20
 _NAME_BYTES = 128
 _LONGEST_TIME = 365 * 86_400.0
-
-_to_json = json.JSONEncoder(allow_nan=False, separators=(",", ":")).encode
 
 
 def check_name(what: str, name: str) -> str:
@@ -40,6 +36,12 @@ def check_attempts(attempts: int) -> int:
     return attempts
 
 
+def check_functions(*functions: Callable[..., Any] | None) -> None:
+    for fn in filter(None, functions):
+        if not callable(fn) or inspect.iscoroutinefunction(fn) or inspect.isgeneratorfunction(fn):
+            raise TypeError(f"expected a plain function, not {fn!r}")
+
+
 def finished(result: T) -> T:
     """Return what an application's function returned, unless its code has yet to run."""
     if inspect.iscoroutine(result):
@@ -47,28 +49,3 @@ def finished(result: T) -> T:
     elif not (inspect.isawaitable(result) or inspect.isgenerator(result)):
         return result
     raise TypeError("the coordinator needs plain functions, not `async def` or generators")
-
-
-def encode(payload: Any) -> str:
-    """Return `payload` as JSON, or as `b` and base64 if it is bytes."""
-    if isinstance(payload, (bytes, bytearray, memoryview)):
-        data = bytes(payload)
-        size, text = len(data), "b" + base64.b64encode(data).decode()
-    else:
-        try:
-            text = _to_json(payload)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"a payload or result must be bytes or fit JSON: {error}") from None
-        size = len(text)
-    if size > PAYLOAD_BYTES:
-        raise LimitExceeded(f"a payload or result of {size} bytes exceeds the limit of 1 MiB")
-    return text
-
-
-def decode(text: str) -> Any:
-    if text == NOTHING:
-        return None
-    return base64.b64decode(text[1:]) if text[0] == "b" else json.loads(text)
-
-
-NOTHING = encode(None)

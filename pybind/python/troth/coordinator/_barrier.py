@@ -14,9 +14,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from troth.coordinator._arguments import check_name, decode, encode, finished
+from troth.coordinator._arguments import check_name, finished
 from troth.coordinator._drivers.link import Entry, Link
 from troth.coordinator._errors import OutOfOrder
+from troth.coordinator._payload import decode, encode
 from troth.coordinator._resource import Resource, Source
 
 T = TypeVar("T")

@@ -57,14 +57,14 @@ class Block:
     def _add(self, *branches: Branch) -> range:
         """Log `branches`, and return their numbers."""
         try:
-            self._record = self._machine.add(self._record, *branches)
+            self._record, numbers = self._machine.add(self._record, *branches)
         except LimitExceeded:
             raise
         except BaseException as error:
             # They may be in the log all the same.
             self._doom = error
             raise
-        return range(len(self._record.branches) - len(branches), len(self._record.branches))
+        return numbers
 
     def __enter__(self) -> Self:
         if self._deadline is not None:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 from troth.coordinator import _barrier
-from troth.coordinator._arguments import decode, encode, finished
+from troth.coordinator._arguments import finished
 from troth.coordinator._drivers.link import Link
 from troth.coordinator._errors import OutOfOrder, Stuck
 from troth.coordinator._machine import Handler
+from troth.coordinator._payload import decode, encode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resources
 
@@ -32,12 +32,6 @@ class Call:
 
 
 Function: TypeAlias = Callable[[Call], Any]
-
-
-def check_functions(*functions: Callable[..., Any] | None) -> None:
-    for fn in filter(None, functions):
-        if not callable(fn) or inspect.iscoroutinefunction(fn) or inspect.isgeneratorfunction(fn):
-            raise TypeError(f"expected a plain function, not {fn!r}")
 
 
 class BarrierHandler(Handler):

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 import argparse
-import base64
 import importlib
 import itertools
-import json
 import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
-from datetime import datetime, timezone
 from typing import Any
 
 from troth._database import connect
 from troth._errors import InvalidArgument, TrothError
+from troth.coordinator import _report
 from troth.coordinator._arguments import check_seconds
 from troth.coordinator._coordinator import DEFAULT_PREFIX, Coordinator
 from troth.coordinator._errors import describe
-from troth.coordinator._status import GlobalStatus
+from troth.coordinator._machine import logger
 from troth.coordinator._worker import Worker
 
 
@@ -90,7 +88,7 @@ def _work(args: argparse.Namespace) -> None:
 
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
-    logging.getLogger("troth.coordinator").info("working for %s", args.target)
+    logger.info("working for %s", args.target)
     worker.run()
 
 
@@ -124,12 +122,12 @@ def _serve_metrics(worker: Worker, address: str) -> None:
 
 
 def _look_after(args: argparse.Namespace) -> None:
-    with connect(args.url or os.environ.get("TROTH_URL") or "127.0.0.1:7654") as db:
+    with connect(args.url) as db:
         co = Coordinator(db, prefix=args.prefix)
         if args.action == "list":
             found = co.transactions(finished=args.finished)
             listed = list(itertools.islice(found, max(args.limit, 0)))
-            print(_to_json(listed) if args.json else _listing(listed))
+            print(_report.to_json(listed) if args.json else _report.listing(listed))
             if next(found, None) is not None:
                 print("troth: there are more; raise --limit to see them", file=sys.stderr)
             return
@@ -139,54 +137,4 @@ def _look_after(args: argparse.Namespace) -> None:
             co.resolve(args.id, commit=args.commit, all=args.all)
         if (status := co.status(args.id)) is None:
             raise InvalidArgument(f"there is no global transaction {args.id!r}")
-        print(_to_json(status) if args.json else _details(status))
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return {name: _plain(field) for name, field in value._asdict().items()}
-    if isinstance(value, list):
-        return [_plain(each) for each in value]
-    if isinstance(value, bytes):
-        return {"base64": base64.b64encode(value).decode()}
-    return value.isoformat() if isinstance(value, datetime) else value
-
-
-def _to_json(value: Any) -> str:
-    return json.dumps(_plain(value), indent=2)
-
-
-def _state(status: GlobalStatus) -> str:
-    return f"{status.state}, needs attention" if status.needs_attention else status.state
-
-
-def _listing(transactions: list[GlobalStatus]) -> str:
-    def row(status: GlobalStatus) -> list[str]:
-        age = (datetime.now(timezone.utc) - status.began).total_seconds()
-        errors = (branch.error for branch in status.branches if branch.error)
-        problem = next(errors, status.reason or "")
-        return [status.id, status.protocol, _state(status), f"{age:.0f} s", problem]
-
-    if not transactions:
-        return "There are none."
-    return _table([["ID", "PROTOCOL", "STATE", "AGE", "PROBLEM"], *map(row, transactions)])
-
-
-def _details(status: GlobalStatus) -> str:
-    facts = [
-        ["id", status.id],
-        ["protocol", " ".join(filter(None, [status.protocol, status.name]))],
-        ["state", _state(status)],
-        ["began", status.began.isoformat(timespec="seconds")],
-        ["failed attempts", str(status.attempts)],
-    ]
-    facts += [["aborted because", status.reason]] if status.reason else []
-    branches = [[it.name, it.kind, it.state, it.error or ""] for it in status.branches]
-    return _table(facts) + "\n\n" + _table([["BRANCH", "KIND", "STATE", "PROBLEM"], *branches])
-
-
-def _table(rows: list[list[str]]) -> str:
-    # Errors quote what users have stored, which must not reach a terminal as commands.
-    rows = [[cell if cell.isprintable() else ascii(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        print(_report.to_json(status) if args.json else _report.details(status))

@@ -7,7 +7,6 @@ can be done only once.
 
 from __future__ import annotations
 
-import logging
 import math
 import random
 import time
@@ -17,14 +16,12 @@ from typing import Any
 from troth._errors import ConditionFailed, SnapshotTooOld
 from troth._transaction import Transaction
 from troth._watch import Change
-from troth.coordinator._arguments import check_seconds, decode, finished
-from troth.coordinator._call import check_functions
+from troth.coordinator._arguments import check_functions, check_seconds, finished
 from troth.coordinator._errors import AlreadyHandled
 from troth.coordinator._log import time_of
-from troth.coordinator._machine import pause_after
+from troth.coordinator._machine import logger, pause_after
+from troth.coordinator._payload import decode
 from troth.coordinator._queues import Queue, Queues
-
-logger = logging.getLogger("troth.coordinator")
 
 _ENTRIES_AT_ONCE = 32
 # A consumer that is too busy to wait starts from the head of the queue this often.

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from types import TracebackType
 from typing import Any, TypeVar
 
 from troth._database import Database
 from troth._errors import InvalidArgument
 from troth.coordinator import _repair
-from troth.coordinator._arguments import check_name, check_seconds
+from troth.coordinator._arguments import check_functions, check_name, check_seconds
 from troth.coordinator._at import AtHandler, AtTransaction
-from troth.coordinator._call import Function, check_functions
-from troth.coordinator._group import Group, Joiner, PartHandler, Voter, can_commit
+from troth.coordinator._call import Function
+from troth.coordinator._group import Group, Voter, can_commit
 from troth.coordinator._half_message import CheckBack, HalfMessages
+from troth.coordinator._joiner import Joiner
 from troth.coordinator._log import Log
 from troth.coordinator._machine import Machine
+from troth.coordinator._member import PartHandler
 from troth.coordinator._record import Record
 from troth.coordinator._recovery import Recovered, Recovery
 from troth.coordinator._resource import Resource, Resources, Source
@@ -186,12 +187,7 @@ class Coordinator:
     def __enter__(self) -> Coordinator:
         return self
 
-    def __exit__(
-        self,
-        kind: type[BaseException] | None,
-        error: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()
 
     def __repr__(self) -> str:

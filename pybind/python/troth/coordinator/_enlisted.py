@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from troth._errors import InvalidArgument
-from troth.coordinator._arguments import encode
 from troth.coordinator._drivers.link import Link
 from troth.coordinator._drivers.troth import TrothLink
 from troth.coordinator._errors import Stuck, UnfitResource, describe
 from troth.coordinator._machine import Machine
+from troth.coordinator._payload import encode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resource, Resources, link_to
 from troth.coordinator._xa import new_xid, settle_xid
@@ -24,7 +24,6 @@ class _Local:
     """A transaction on one connection."""
 
     link: Link
-    handle: Any
     resource: Resource | None
     xid: str | None
     session: Any = None
@@ -79,7 +78,7 @@ class Enlisted:
 
         Do not commit, roll back or close it, nor use it after the block.
         """
-        return self._local(name).handle
+        return self._local(name).link.handle
 
     def session(self, name: str, factory: Callable[..., Any] | None = None) -> Any:
         """Return an SQLAlchemy session on that connection, made by `factory` if one is given.
@@ -111,11 +110,12 @@ class Enlisted:
                 "a worker must be able to reach what is prepared, so add it with co.resource and "
                 "use connection(name)"
             )
-        if all(local.handle is not connection for local in self._locals):
+        if all(local.link.handle is not connection for local in self._locals):
             link = link_to(connection)
             if isinstance(link, TrothLink):
                 raise UnfitResource("add a Troth database with co.resource, and use connection")
-            self._locals.append(_Local(link, self._begin(link), None, None))
+            _begin_plain(link)
+            self._locals.append(_Local(link, None, None))
         return connection
 
     def _local(self, name: str) -> _Local:
@@ -123,23 +123,19 @@ class Enlisted:
         resource = self._resources[name]
         if found := next((local for local in self._locals if local.resource is resource), None):
             return found
-        link = resource.take()
+        link, xid = resource.take(), None
         try:
             # A plain Troth transaction could lose its locks while it waited for the outcome.
             if self._prepares or isinstance(link, TrothLink):
                 xid = new_xid(self._machine.log, self._record.id)
-                local = _Local(link, link.begin_xa(xid, self._record.timeout), resource, xid)
+                link.begin_xa(xid, self._record.timeout)
             else:
-                local = _Local(link, self._begin(link), resource, None)
+                _begin_plain(link)
         except BaseException:
             link.discard()
             raise
-        self._locals.append(local)
+        self._locals.append(local := _Local(link, resource, xid))
         return local
-
-    def _begin(self, link: Link) -> Any:
-        link.check_can_change_threads()
-        return link.begin()
 
     def _prepare_locals(self) -> None:
         for local in self._locals:
@@ -150,10 +146,10 @@ class Enlisted:
                 local.link.check_can_commit()
                 local.link.mark()
         if self._locals:
-            self._record = self._machine.add(self._record, *map(_Local.branch, self._locals))
-        first = len(self._record.branches) - len(self._locals)
-        for number, local in enumerate(self._locals, first):
-            local.number = number
+            branches = map(_Local.branch, self._locals)
+            self._record, numbers = self._machine.add(self._record, *branches)
+            for local, number in zip(self._locals, numbers, strict=True):
+                local.number = number
         for local in self._locals:
             if local.xid is not None:
                 local.link.prepare(local.xid)
@@ -179,3 +175,8 @@ class Enlisted:
 
     def _open_locals(self) -> list[_Local]:
         return [local for local in self._locals if not local.has_ended]
+
+
+def _begin_plain(link: Link) -> None:
+    link.check_can_change_threads()
+    link.begin()

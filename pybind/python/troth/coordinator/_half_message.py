@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 from troth._errors import InvalidArgument, TrothError
 from troth._transaction import Transaction
 from troth.coordinator import _barrier
-from troth.coordinator._arguments import decode, finished
+from troth.coordinator._arguments import finished
 from troth.coordinator._call import BarrierHandler
 from troth.coordinator._errors import GlobalAborted, OutOfOrder, describe
 from troth.coordinator._log import Log
 from troth.coordinator._machine import Machine, leave_to_worker, new_record
+from troth.coordinator._payload import decode
 from troth.coordinator._queues import Queues
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resources
@@ -24,17 +26,14 @@ CheckBack: TypeAlias = Callable[[str, Any], bool | None]
 def publish(log: Log, record: Record) -> Record:
     """The decision and the message are one transaction, so it is published once."""
 
-    def commit(record: Record) -> None:
-        record.commit()
-        record.branches[0].state = "done"
+    def commit(tx: Transaction, record: Record) -> None:
+        if not record.is_decided:
+            [message] = record.branches
+            Queues(log, message.name).publish(tx, record.id, message.payload)
+            record.commit()
+            message.state = "done"
 
-    def work(tx: Transaction) -> Record:
-        if not (latest := log.hold(tx, record)).is_decided:
-            [message] = latest.branches
-            Queues(log, message.name).publish(tx, latest.id, message.payload)
-        return log.update_in(tx, latest, commit)
-
-    return log.db.run(work)
+    return log.db.run(lambda tx: log.update_in(tx, record, functools.partial(commit, tx)))
 
 
 class HalfMessages(BarrierHandler):
@@ -64,10 +63,8 @@ class HalfMessages(BarrierHandler):
 
     @contextlib.contextmanager
     def around_resource(self, topic: str, payload: str, name: str, timeout: float) -> Iterator[Any]:
-        resource, message = (
-            self._resources[name],
-            Branch("message", topic, "pending", name, payload),
-        )
+        resource = self._resources[name]
+        message = Branch("message", topic, resource=name, payload=payload)
         with (
             self._around(message, None, timeout) as record,
             _barrier.barrier_link(resource) as link,

@@ -57,8 +57,8 @@ class Machine:
         self.log = log
         self.handlers: dict[Kind, Handler] = {}
 
-    def add(self, record: Record, *branches: Branch) -> Record:
-        """Log `branches` as the last of `record`, which must still be active."""
+    def add(self, record: Record, *branches: Branch) -> tuple[Record, range]:
+        """Log `branches` in `record`, which must still be active. Return their numbers too."""
 
         def edit(record: Record) -> None:
             if record.state == "active":
@@ -67,7 +67,7 @@ class Machine:
         record = self.log.update(record, edit)
         if record.state != "active":
             raise record.refusal()
-        return record
+        return record, range(len(record.branches) - len(branches), len(record.branches))
 
     def abort(self, record: Record, reason: str) -> Record:
         """Return the record with its decision, which is an abort unless there was one before."""

@@ -15,8 +15,8 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from troth._errors import LimitExceeded, TrothError
-from troth.coordinator._arguments import NOTHING
 from troth.coordinator._errors import GlobalAborted, NeedsAttention
+from troth.coordinator._payload import NOTHING
 
 Protocol: TypeAlias = Literal["xa", "group", "3pc", "tcc", "saga", "message", "at"]
 State: TypeAlias = Literal["polling", "active", "committing", "aborting", "committed", "aborted"]

@@ -7,10 +7,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from troth._errors import InvalidArgument, LimitExceeded, TrothError
-from troth.coordinator._arguments import check_attempts, check_name, decode, encode
-from troth.coordinator._call import BarrierHandler, Function, check_functions
+from troth.coordinator._arguments import check_attempts, check_functions, check_name
+from troth.coordinator._call import BarrierHandler, Function
 from troth.coordinator._errors import InProgress, OutOfOrder, Rejected, describe
 from troth.coordinator._machine import Machine, leave_to_worker, new_record, pause_after
+from troth.coordinator._payload import decode, encode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resources
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from datetime import datetime, timezone
 from typing import Any, NamedTuple
 
-from troth.coordinator._arguments import decode
+from troth.coordinator._payload import decode
 from troth.coordinator._record import BranchState, Kind, Protocol, Record, State
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from troth._errors import InvalidArgument
-from troth.coordinator._arguments import decode, encode
 from troth.coordinator._block import Block
 from troth.coordinator._call import BarrierHandler, Function
 from troth.coordinator._machine import Machine
+from troth.coordinator._payload import decode, encode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resources
 

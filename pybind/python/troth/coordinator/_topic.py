@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from troth._errors import InvalidArgument
 from troth._transaction import Transaction
-from troth.coordinator._arguments import check_attempts, check_name, check_seconds, encode
+from troth.coordinator._arguments import check_attempts, check_name, check_seconds
 from troth.coordinator._consumer import Consumer
 from troth.coordinator._half_message import HalfMessages
 from troth.coordinator._log import Log, new_id
+from troth.coordinator._payload import encode
 from troth.coordinator._queues import Queues
 
 if TYPE_CHECKING:

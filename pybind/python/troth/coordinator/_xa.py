@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 import secrets
 
-from troth.coordinator._arguments import decode
 from troth.coordinator._log import Log
 from troth.coordinator._machine import Handler
+from troth.coordinator._payload import decode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resource, Resources
 

@@ -14,6 +14,7 @@ from troth.coordinator._at.catalog import check_calls, describe_table
 from troth.coordinator._at.connection import AtConnection, Result
 from troth.coordinator._at.execution import execute, fetch
 from troth.coordinator._at.locks import RowLocks
+from troth.coordinator._at.placeholders import number_parameters
 from troth.coordinator._at.table import Table
 from troth.coordinator._block import Block
 from troth.coordinator._call import BarrierHandler
@@ -112,7 +113,7 @@ class _AtBranch:
         self._resource.roll_back(self._link)
 
     def run(self, sql: str, parameters: list[Any]) -> Result:
-        from troth.coordinator._at.statement import number_parameters, parse
+        from troth.coordinator._at.statement import parse
 
         self._owner._check_open()
         numbered = [number_parameters(sql, each) for each in parameters]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
-from troth.coordinator._arguments import NOTHING
 from troth.coordinator._errors import UnfitResource
+from troth.coordinator._payload import NOTHING
 
 T = TypeVar("T")
 Stage: TypeAlias = Literal["new", "tried", "confirmed", "cancelled"]
@@ -39,23 +39,22 @@ class Link:
         self.is_spent = False
         """Whether its session has been changed, so that nobody else should get it."""
 
-    def begin(self) -> Any:
-        """Start a local transaction, and return what the application runs it on."""
+    def begin(self) -> None:
+        """Start a local transaction."""
         if getattr(self.connection, "autocommit", False) is True:
             raise UnfitResource(f"{self.name} is in autocommit mode, so it holds no transaction")
         self.mark()
-        return self.connection
 
     def mark(self) -> None:
         """Set a savepoint, which goes with its transaction however that is ended."""
         if self.has_savepoints:
-            self._execute("savepoint troth_begun")
+            self.query("savepoint troth_begun")
 
     def check_can_commit(self) -> None:
         """Raise if the transaction has ended or failed since `mark`, which a commit would hide."""
         try:
             if self.has_savepoints:
-                self._execute("release savepoint troth_begun")
+                self.query("release savepoint troth_begun")
         except Exception as error:
             raise self._spoiled() from error
 
@@ -64,9 +63,15 @@ class Link:
             f"the transaction on {self.name} has ended early, or a statement in it has failed"
         )
 
-    def _execute(self, sql: str) -> None:
-        with contextlib.closing(self.connection.cursor()) as cursor:
-            cursor.execute(sql)
+    def cursor(self) -> Any:
+        """Return one that gives tuples, where the driver is known."""
+        return self.connection.cursor()
+
+    def query(self, sql: str, *values: Sequence[Any] | Mapping[str, Any]) -> list[tuple[Any, ...]]:
+        """Run a statement, with or without `values`, since drivers differ on how to give none."""
+        with contextlib.closing(self.cursor()) as cursor:
+            cursor.execute(sql, *values)
+            return list(cursor.fetchall()) if cursor.description else []
 
     def check_can_change_threads(self) -> None:
         """Raise unless another thread may use the connection."""
@@ -107,8 +112,8 @@ class Link:
     def check_can_prepare(self) -> None:
         raise self._lacks("XA")
 
-    def begin_xa(self, xid: str, timeout: float) -> Any:
-        """Start a branch, and return what the application runs it on."""
+    def begin_xa(self, xid: str, timeout: float) -> None:
+        """Start a branch."""
         raise self._lacks("XA")
 
     def prepare(self, xid: str) -> None:

@@ -55,19 +55,17 @@ class MySqlLink(SqlLink):
     def cursor(self) -> Any:
         return self.connection.cursor(pymysql.cursors.Cursor)
 
-    def begin(self) -> Any:
+    def begin(self) -> None:
         self.set_autocommit(False)
         self.mark()
-        return self.connection
 
     def check_can_prepare(self) -> None:
         if self.query("select @@read_only")[0][0] not in (0, "OFF"):
             raise UnfitResource(f"{self.name} is read-only")
 
-    def begin_xa(self, xid: str, timeout: float) -> Any:
+    def begin_xa(self, xid: str, timeout: float) -> None:
         self.rollback()
         self.query("xa start %s", [xid])
-        return self.connection
 
     def prepare(self, xid: str) -> None:
         self.query("xa end %s", [xid])

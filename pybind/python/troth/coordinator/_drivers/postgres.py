@@ -64,11 +64,10 @@ class PostgresLink(SqlLink):
     def cursor(self) -> Any:
         return psycopg.Cursor(self.connection, row_factory=tuple_row)
 
-    def begin(self) -> Any:
+    def begin(self) -> None:
         if self.connection.pgconn.transaction_status == TransactionStatus.IDLE:
             self.set_autocommit(False)
         self.mark()
-        return self.connection
 
     def limit_lock_waits(self) -> None:
         self.query("set local lock_timeout = '10s'")
@@ -94,7 +93,7 @@ class PostgresLink(SqlLink):
                 "raise that to about max_connections, and restart PostgreSQL"
             )
 
-    def begin_xa(self, xid: str, timeout: float) -> Any:
+    def begin_xa(self, xid: str, timeout: float) -> None:
         self.rollback()
         self.set_autocommit(False)
         self.connection.tpc_begin(xid)
@@ -104,7 +103,6 @@ class PostgresLink(SqlLink):
             [_lock_of(xid), str(min(int(timeout * 1000) + 1, _LONGEST_TIMEOUT_MS))],
         )
         self._check_room(limit, 0)
-        return self.connection
 
     def prepare(self, xid: str) -> None:
         # PostgreSQL would answer with a silent rollback.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 from troth.coordinator._drivers.link import Entry, Link
@@ -36,25 +35,11 @@ class SqlLink(Link):
             self.set_autocommit(self._came_in_autocommit)
         super().close()
 
-    def cursor(self) -> Any:
-        """Return one that gives tuples, however the connection is set up."""
-        raise NotImplementedError
-
-    def _execute(self, sql: str) -> None:
-        self.query(sql)
-
     def check_constraints(self) -> None:
         """Check now those that are deferred."""
 
     def limit_lock_waits(self) -> None:
         """Keep the current transaction from waiting for a frozen one for ever."""
-
-    def query(
-        self, sql: str, values: Sequence[Any] | Mapping[str, Any] | None = None
-    ) -> list[tuple[Any, ...]]:
-        with self.cursor() as cursor:
-            cursor.execute(sql, values)
-            return list(cursor.fetchall()) if cursor.description else []
 
     def answers(self) -> bool:
         try:

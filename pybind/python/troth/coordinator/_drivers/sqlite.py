@@ -1,7 +1,6 @@
 """SQLite, which can hold a local transaction and no more."""
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from troth.coordinator._drivers.link import Link
 from troth.coordinator._errors import UnfitResource
@@ -12,18 +11,17 @@ class SqliteLink(Link):
 
     has_savepoints = True
 
-    def begin(self) -> Any:
+    def begin(self) -> None:
         if not self.connection.in_transaction:
-            self._execute("begin")
+            self.query("begin")
         self.mark()
-        return self.connection
 
     def commit(self) -> None:
-        self._execute("commit")
+        self.query("commit")
 
     def rollback(self) -> None:
         if self.connection.in_transaction:
-            self._execute("rollback")
+            self.query("rollback")
 
     def check_can_change_threads(self) -> None:
         with ThreadPoolExecutor(1) as other:

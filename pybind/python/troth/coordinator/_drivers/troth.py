@@ -30,9 +30,8 @@ class TrothLink(Link):
     def handle(self) -> Transaction:
         return self._tx
 
-    def begin(self, idle_timeout: float | None = None) -> Transaction:
+    def begin(self, idle_timeout: float | None = None) -> None:
         self._tx, self._has_sent_prepare = self._db.transaction(idle_timeout=idle_timeout), False
-        return self._tx
 
     def commit(self) -> None:
         self._tx.commit()
@@ -56,8 +55,8 @@ class TrothLink(Link):
     def check_can_prepare(self) -> None:
         self._db.prepared()
 
-    def begin_xa(self, xid: str, timeout: float) -> Transaction:
-        return self.begin(timeout)
+    def begin_xa(self, xid: str, timeout: float) -> None:
+        self.begin(timeout)
 
     def prepare(self, xid: str) -> None:
         self._has_sent_prepare = True
