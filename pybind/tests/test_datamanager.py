@@ -5,7 +5,7 @@ import transaction
 from transaction.interfaces import IDataManager
 
 import troth
-from troth.datamanager import DataManager, join
+from troth.datamanager import _DataManager, join
 
 
 class Veto(Exception):
@@ -33,7 +33,7 @@ def manager():
 
 
 def test_it_has_the_whole_interface(troth_db, manager):
-    resource = DataManager(troth_db, manager)
+    resource = _DataManager(troth_db, manager)
     assert [name for name in IDataManager.names() if not hasattr(resource, name)] == []
 
 

@@ -92,7 +92,7 @@ def test_a_poll_comes_before_any_work_and_any_join(co):
 
     with co.group(poll=[join_early]) as g, co.join(g.id):
         pass
-    assert co.status(g.id)[1:4] == ("3pc", None, "committed")
+    assert (co.status(g.id).protocol, co.status(g.id).state) == ("3pc", "committed")
     for voter, cause in [(unwilling, "unwilling voted against"), (int, "int did not vote")]:
         with pytest.raises(GlobalAborted, match=cause), co.group(poll=[join_early, voter]):
             pytest.fail("no work may run")

@@ -1,6 +1,7 @@
 """Following the changes to a range."""
 
 import time
+from dataclasses import astuple
 
 import pytest
 
@@ -22,7 +23,7 @@ async def test_changes_come_in_the_order_of_their_commits(api, db):
     await db.delete_range("h", "i")
 
     changes = await take(watch, 5)
-    assert [change[:2] for change in changes] == [
+    assert [astuple(change)[:2] for change in changes] == [
         (b"a", b""),
         (b"x", b"1"),
         (b"h", b"2"),
@@ -89,7 +90,7 @@ def test_a_watch_misses_nothing_while_each_node_is_killed(tmp_path):
             db.batch().add("a", 1).add("x", 1).commit()
             cluster.kill(node)
             db.batch().add("a", 1).add("x", 1).commit()
-            seen += [next(watch)[:2] for _ in range(4)]
+            seen += [astuple(next(watch))[:2] for _ in range(4)]
             cluster.start(node)
     assert seen == [(key, b"%d" % count) for count in range(1, 7) for key in (b"a", b"x")]
 

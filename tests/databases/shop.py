@@ -1,14 +1,11 @@
 """Accounts in PostgreSQL, in MariaDB, in the coordinator's cluster and in another."""
 
-import contextlib
 import itertools
 import json
-import time
-from unittest import mock
 
 import troth
 from nodes import command
-from waiting import until
+from waiting import later, until
 
 PRICE = 30
 
@@ -19,14 +16,6 @@ def move(connection, account, amount=PRICE, column="moved"):
     with connection.cursor() as cursor:
         change = f"update accounts set {column} = {column} + %s where id = %s"
         return cursor.execute(change, [amount, account]) and None
-
-
-@contextlib.contextmanager
-def later(seconds):
-    """Puts the wall clock forward, so that leases run out without a wait."""
-    now = time.time
-    with mock.patch("time.time", lambda: now() + seconds):
-        yield
 
 
 def recover(co):

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import troth
-from shop import PRICE, later, move, recover
+from shop import PRICE, move, recover
 from troth.coordinator import GlobalAborted, NotUndoable
 from troth.coordinator._at import execution
+from waiting import later
 
 NAMES = (f"t{number}" for number in itertools.count())
 # Each type, with values that are easily got wrong.

@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from shop import PRICE, later, move
+from shop import PRICE, move
 from troth.coordinator import Barrier, GlobalAborted, OutOfOrder
+from waiting import later
 
 RACERS = ["try_", "try_", "try_", "confirm", "confirm", "cancel", "cancel"]
 

@@ -13,9 +13,9 @@ import pytest
 import purchases
 import troth
 from purchases import FORK, Declined
-from shop import PRICE, later, recover
+from shop import PRICE, recover
 from steps import before_each_step
-from waiting import until
+from waiting import later, until
 
 KILLED = -signal.SIGKILL
 AFTER_THE_LAST = 1_000

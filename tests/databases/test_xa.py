@@ -12,9 +12,10 @@ from sqlalchemy import orm
 
 import servers
 import troth
-from shop import PRICE, later, move, recover
+from shop import PRICE, move, recover
 from steps import before_each_step
-from troth.coordinator import GlobalAborted, UnfitResource
+from troth.coordinator import GlobalAborted, Recovered, UnfitResource
+from waiting import later
 
 ALL = ("postgres", "mariadb", "other")
 
@@ -147,7 +148,7 @@ def test_a_database_that_crashes_after_the_decision_commits_when_it_is_back(
     id = crash_before_commit(shop, co, sql, account, monkeypatch)
     try:
         with later(1_000):
-            assert co.recover()[:3] == (0, 0, 1)
+            assert co.recover() == Recovered(unfinished=1, errors=1)
         status = co.status(id)
         assert (status.state, status.attempts) == ("committing", 2) and status.branches[0].error
     finally:

@@ -1,8 +1,9 @@
 """The types of arguments and results that the sync and async classes share."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import Any, Literal, NamedTuple, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 Data: TypeAlias = bytes | bytearray | memoryview | str
 Pairs: TypeAlias = Mapping[Any, Data] | Iterable[tuple[Data, Data]]
@@ -21,7 +22,8 @@ class TransactionOptions(TypedDict, total=False):
     idle_timeout: float | None
 
 
-class Prepared(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Prepared:
     """A transaction that awaits `commit_prepared` or `rollback_prepared`."""
 
     xid: str
@@ -29,7 +31,8 @@ class Prepared(NamedTuple):
     """In UTC, by the clock of the node that prepared it."""
 
 
-class TransactionStatus(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class TransactionStatus:
     """A transaction, of any client, that holds or awaits a lock."""
 
     id: str

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from dataclasses import dataclass
 from time import monotonic
-from typing import NamedTuple
 
 from troth import _native
 from troth._types import public_name
@@ -13,7 +13,8 @@ from troth._types import public_name
 _Page = tuple[list[tuple[bool, bytes, bytes | None, int, bytes]], bytes]
 
 
-class Change(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Change:
     """A commit wrote `value` to `key`, or deleted it if that is `None`."""
 
     key: bytes
@@ -24,7 +25,8 @@ class Change(NamedTuple):
     """A watch that resumes from here gets the changes after this one."""
 
 
-class RangeDeletion(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class RangeDeletion:
     """A commit deleted the keys from `start` up to `end`, or to the last if that is `None`."""
 
     start: bytes

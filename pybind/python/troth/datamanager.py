@@ -25,9 +25,9 @@ from troth._types import TransactionOptions
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-__all__ = ["DataManager", "join"]
+__all__ = ["join"]
 
-logger = logging.getLogger("troth")
+_logger = logging.getLogger("troth")
 
 
 def join(db: Database, manager: Any = None, **options: Unpack[TransactionOptions]) -> Transaction:
@@ -39,19 +39,19 @@ def join(db: Database, manager: Any = None, **options: Unpack[TransactionOptions
     manager = transaction.manager if manager is None else manager
     current = manager.get()
     try:
-        resource: DataManager | None = current.data(db)
+        resource: _DataManager | None = current.data(db)
     except KeyError:
         resource = None
     # Rolling back to a savepoint from before the join aborts the resource and unjoins it.
     if resource is None or resource.has_ended:
-        resource = DataManager(db, manager, **options)
+        resource = _DataManager(db, manager, **options)
         current.join(resource)
         current.set_data(db, resource)
     return resource.tx
 
 
-class DataManager:
-    """One Troth transaction, behind the `IDataManager` protocol. `join` makes it."""
+class _DataManager:
+    """One Troth transaction, behind the `IDataManager` protocol."""
 
     def __init__(self, db: Database, manager: Any, **options: Unpack[TransactionOptions]) -> None:
         self.transaction_manager = manager
@@ -84,7 +84,7 @@ class DataManager:
             try:
                 self._db.commit_prepared(self.xid)
             except CommitUnknown:
-                logger.error("finish the transaction with `troth xa commit %s`", self.xid)
+                _logger.error("finish the transaction with `troth xa commit %s`", self.xid)
                 raise
 
     def tpc_abort(self, transaction: object) -> None:
@@ -111,7 +111,7 @@ class DataManager:
         return f"troth:{self._db._connection.location}"
 
     def __repr__(self) -> str:
-        return f"<troth.datamanager.DataManager {self.xid}>"
+        return f"<Troth's data manager {self.xid}>"
 
 
 class _Savepoint:

@@ -7,6 +7,8 @@ import pytest
 
 import troth
 
+__all__ = ["troth_db"]
+
 
 @pytest.fixture
 def troth_db(tmp_path_factory: pytest.TempPathFactory) -> Iterator[troth.Database]:

@@ -22,6 +22,7 @@ from troth.coordinator._errors import (
     OutOfOrder,
     Rejected,
     UnfitResource,
+    UnknownFormat,
 )
 from troth.coordinator._group import Group
 from troth.coordinator._joiner import Joiner
@@ -57,6 +58,7 @@ __all__ = [
     "TccTransaction",
     "Topic",
     "UnfitResource",
+    "UnknownFormat",
 ]
 
 # Tracebacks and pickles should name an error by where users find it.

@@ -161,13 +161,14 @@ class Consumer:
         return bool(self._due)
 
     def _claim(self, entry: bytes, count: bytes) -> Message | None:
-        id, attempt = entry[len(self._queue.entries) + 8 :].decode(), int(count) + 1
+        id = entry[len(self._queue.entries) + 8 :].decode()
+        body, attempt = self._queue.read_body(id), int(count) + 1
         if attempt > self._attempts:
             self._db.run(lambda tx: self._give_up(tx, entry, id))
             return None
         later = self._queue.entry(time.time() + self._redeliver_after, id)
         batch = self._db.batch().expect(entry, count).delete(entry)
-        if (body := self._db.get(self._queue.body(id))) is not None:
+        if body is not None:
             batch.put(later, str(attempt))
         try:
             batch.commit()

@@ -11,6 +11,7 @@ from troth.coordinator import _repair
 from troth.coordinator._arguments import check_functions, check_name, check_seconds
 from troth.coordinator._at import AtHandler, AtTransaction
 from troth.coordinator._call import Function
+from troth.coordinator._errors import UnknownFormat
 from troth.coordinator._group import Group, Voter, can_commit
 from troth.coordinator._half_message import CheckBack, HalfMessages
 from troth.coordinator._joiner import Joiner
@@ -150,7 +151,10 @@ class Coordinator:
 
     def transactions(self, *, finished: bool = False) -> Iterator[GlobalStatus]:
         """Iterate over the unfinished transactions, or the `finished` ones, in the order of ids."""
-        return map(status_of, self._log.records(finished=finished))
+        for record in self._log.records(finished=finished):
+            if isinstance(record, UnknownFormat):
+                raise record
+            yield status_of(record)
 
     def status(self, id: str) -> GlobalStatus | None:
         """Return a transaction, or `None` if it never began or has expired."""

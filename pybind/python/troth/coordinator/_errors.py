@@ -37,6 +37,10 @@ class UnfitResource(TrothError):
     """The database or its connection cannot do what the protocol needs."""
 
 
+class UnknownFormat(TrothError):
+    """A later version of Troth has stored what this one was about to read. It is untouched."""
+
+
 class NotYet(Exception):
     """A branch cannot be settled now, and will be tried again."""
 

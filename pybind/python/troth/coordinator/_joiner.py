@@ -27,6 +27,9 @@ class Joiner(Member):
     is known, and the interpreter waits for that before it exits.
     """
 
+    id: str
+    """That of the group."""
+
     def __init__(self, machine: Machine, resources: Resources, id: str, *, prepare: bool) -> None:
         super().__init__(resources, prepares=prepare)
         self.id = check_name("a group's id", id)

@@ -5,6 +5,7 @@
     expiry/TIME ID     when that may go
     signal/N/ID        never holds a value; deleting it wakes those who wait for the transaction
     identity           tells this log's XA branches from any others
+    format             absent, until a later version changes how these keys or the row locks work
 
 Every change to a record is conditional on what its writer last saw. That alone keeps two parties
 from deciding differently. Leases go by wall clocks, and only keep them from working twice.
@@ -12,7 +13,6 @@ from deciding differently. Leases go by wall clocks, and only keep them from wor
 
 from __future__ import annotations
 
-import functools
 import secrets
 import time
 import zlib
@@ -23,6 +23,9 @@ from troth._batch import Batch
 from troth._database import Database
 from troth._errors import ConditionFailed, LimitExceeded, SnapshotTooOld
 from troth._transaction import Transaction
+from troth._watch import Change
+from troth.coordinator._errors import UnknownFormat
+from troth.coordinator._format import check_format
 from troth.coordinator._record import Record
 
 T = TypeVar("T")
@@ -52,23 +55,33 @@ class Log:
         self.db = db
         self.prefix = prefix
         self.keep_finished = keep_finished
+        self._identity: bytes | None = None
+        self._is_format_checked = False
 
-    @functools.cached_property
+    @property
     def identity(self) -> str:
         key = self.prefix + b"identity"
-        while (identity := self.db.get(key)) is None:
+        while (identity := self._identity or self.db.get(key)) is None:
             self.db.compare_and_set(key, None, secrets.token_hex(6))
+        self._identity = identity
         return identity.decode()
+
+    def check_format(self) -> None:
+        if (stored := self.db.get(self.prefix + b"format")) is not None:
+            check_format(int(stored), f"the log under {self.prefix.decode()!r}")
+        self._is_format_checked = True
 
     def create(self, record: Record) -> bool:
         """Log a new record, unless its id is taken."""
+        if not self._is_format_checked:
+            self.check_format()
         key = self._open(record.id)
         batch = self.db.batch().expect(self._done(record.id), None).expect(key, None)
         return _applies(batch.put(key, record.encode()))
 
     def get(self, id: str) -> Record | None:
         stored = next(filter(None, self.db.get_many([self._open(id), self._done(id)])), None)
-        return None if stored is None else Record.decode(stored)
+        return None if stored is None else Record.decode(id, stored)
 
     def reread(self, record: Record) -> Record:
         return self.get(record.id) or _expired(record)
@@ -76,7 +89,7 @@ class Log:
     def hold(self, tx: Transaction, record: Record) -> Record:
         """Read a record again, and keep it from changing until `tx` ends."""
         stored = tx.get(self._open(record.id), lock="update")
-        return self.reread(record) if stored is None else Record.decode(stored)
+        return self.reread(record) if stored is None else Record.decode(record.id, stored)
 
     def update(self, record: Record, edit: Edit) -> Record:
         """Apply `edit` to the latest version of `record`, unless that is finished."""
@@ -106,9 +119,12 @@ class Log:
         if record.has_joiners and record.is_decided:
             self.signal(writer, record.id)
 
-    def records(self, *, finished: bool = False) -> Iterator[Record]:
+    def records(self, *, finished: bool = False) -> Iterator[Record | UnknownFormat]:
+        """One that cannot be read comes as its error, so that it holds up no others."""
+        self.check_format()
         prefix = self._done("") if finished else self._open("")
-        return (Record.decode(stored) for _, stored in self.db.scan(prefix=prefix))
+        rows = self.db.scan(prefix=prefix)
+        return (_decoded(key[len(prefix) :].decode(), stored) for key, stored in rows)
 
     def expired(self) -> Iterator[tuple[bytes, float, str]]:
         """Yield the key, time and id of each expiry that is due, oldest first."""
@@ -116,9 +132,9 @@ class Log:
         for key, _ in self.db.scan(prefix, prefix + time_key(time.time())):
             yield key, time_of(key[len(prefix) :]), key[len(prefix) + 8 :].decode()
 
-    def finished(self, ids: list[str]) -> list[Record | None]:
-        stored = self.db.get_many(map(self._done, ids))
-        return [None if each is None else Record.decode(each) for each in stored]
+    def finished(self, ids: list[str]) -> list[Record | UnknownFormat | None]:
+        found = zip(ids, self.db.get_many(map(self._done, ids)), strict=True)
+        return [None if stored is None else _decoded(id, stored) for id, stored in found]
 
     def drop(self, expiries: dict[bytes, str]) -> bool:
         """Drop finished records, unless another has dropped any of them first."""
@@ -148,7 +164,7 @@ class Log:
             while key not in changes:
                 if (left := deadline - time.monotonic()) <= 0:
                     return None
-                changes = [change[0] for change in watch.poll(left)]
+                changes = [it.key for it in watch.poll(left) if isinstance(it, Change)]
         return found
 
     def _signals(self, id: str) -> bytes:
@@ -167,6 +183,13 @@ def _applies(batch: Batch) -> bool:
     except ConditionFailed:
         return False
     return True
+
+
+def _decoded(id: str, stored: bytes) -> Record | UnknownFormat:
+    try:
+        return Record.decode(id, stored)
+    except UnknownFormat as error:
+        return error
 
 
 def _edited(record: Record, edit: Edit) -> Record:

@@ -18,7 +18,7 @@ _STATES = ["polling", "active", "committing", "aborting", "needs_attention"]
 _TOTALS = {
     "expired": "Finished records that this worker has dropped.",
     "stray_branches": "Prepared branches that no unfinished transaction named.",
-    "errors": "Failures to reach the log, or to look through a resource.",
+    "errors": "Failures to read the log, or to look through a resource.",
 }
 
 

@@ -9,12 +9,12 @@ with the last of them the record is finished. A branch is logged before it can h
 
 from __future__ import annotations
 
-import json
 import time
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
-from troth._errors import LimitExceeded, TrothError
+from troth._errors import LimitExceeded
+from troth.coordinator import _format
 from troth.coordinator._errors import GlobalAborted, NeedsAttention
 from troth.coordinator._payload import NOTHING
 
@@ -23,12 +23,9 @@ State: TypeAlias = Literal["polling", "active", "committing", "aborting", "commi
 Kind: TypeAlias = Literal["xa", "part", "tcc", "step", "message", "at"]
 BranchState: TypeAlias = Literal["working", "pending", "stuck", "done", "waived"]
 
-_FORMAT = 1
 _BRANCHES = 1_000
 # JSON within JSON may double, and the errors need room too, in a value of 8 MiB.
 _PAYLOAD_BYTES = 3 << 20
-
-_to_json = json.JSONEncoder(separators=(",", ":"), default=vars, check_circular=False).encode
 
 
 @dataclass
@@ -69,16 +66,14 @@ class Record:
     """Why it was aborted."""
     attempts: int = 0
     has_joiners: bool = False
-    format: int = _FORMAT
 
     def encode(self) -> bytes:
-        return _to_json(self).encode()
+        """Conditional writes compare this with what is stored, so it must undo `decode` exactly."""
+        return _format.dump(vars(self)).encode()
 
     @staticmethod
-    def decode(stored: bytes) -> Record:
-        fields = json.loads(stored)
-        if fields["format"] != _FORMAT:
-            raise TrothError(f"global transaction {fields['id']} needs a later version of Troth")
+    def decode(id: str, stored: bytes) -> Record:
+        fields = _format.load(stored, f"global transaction {id}")
         fields["branches"] = [Branch(**branch) for branch in fields["branches"]]
         return Record(**fields)
 

@@ -6,9 +6,9 @@ import itertools
 import time
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from troth.coordinator._errors import describe
+from troth.coordinator._errors import UnknownFormat, describe
 from troth.coordinator._machine import Machine, logger
 from troth.coordinator._record import Kind, Record
 from troth.coordinator._resource import Resources
@@ -18,7 +18,8 @@ _EXPIRED_AT_ONCE = 500
 _EXPIRED_IN_A_PASS = 100_000
 
 
-class Recovered(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Recovered:
     """What one pass of `recover` did, and what it left."""
 
     committed: int = 0
@@ -30,7 +31,7 @@ class Recovered(NamedTuple):
     stray_branches: int = 0
     """Prepared branches that it ended although no unfinished transaction named them."""
     errors: int = 0
-    """Resources that it could not look through or clean up."""
+    """Resources that it could not look through or clean up, and records of a later version."""
 
 
 def outcome_of(record: Record) -> str:
@@ -48,14 +49,19 @@ class Recovery:
     def run_once(self) -> Recovered:
         counts: Counter[str] = Counter()
         for record in self.machine.log.records():
+            if isinstance(record, UnknownFormat):
+                logger.warning("%s", record)
+                counts["errors"] += 1
+                continue
             taken = self.machine.take_over(record) if self.is_due(record) else None
             counts[outcome_of(taken or record)] += 1
-        return Recovered(**counts, **self.tidy())
+        return Recovered(**(counts + self.tidy()))
 
     def is_due(self, record: Record) -> bool:
         return record.due <= time.time() and self.machine.has_work(record)
 
     def tidy(self) -> Counter[str]:
+        self.machine.log.check_format()
         counts: Counter[str] = Counter()
         for resource in list(self._resources.values()):
             try:
@@ -79,6 +85,8 @@ class Recovery:
         log = self.machine.log
         records = log.finished([id for _, _, id in expiries])
         for (key, expired, id), record in zip(expiries, records, strict=True):
+            if isinstance(record, UnknownFormat):
+                continue
             left = [] if record is None else list(self._clean_up(record, reachable))
             # Without its record, a prepared branch would be rolled back.
             may_wait = time.time() < expired + log.keep_finished or "xa" in left

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import dataclasses
 import json
 from datetime import datetime, timezone
 from typing import Any
@@ -11,8 +12,8 @@ from troth.coordinator._status import GlobalStatus
 
 
 def _plain(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        return {name: _plain(field) for name, field in value._asdict().items()}
+    if dataclasses.is_dataclass(value):
+        return {it.name: _plain(getattr(value, it.name)) for it in dataclasses.fields(value)}
     if isinstance(value, list):
         return [_plain(each) for each in value]
     if isinstance(value, bytes):

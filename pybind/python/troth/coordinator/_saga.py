@@ -44,6 +44,8 @@ class Step:
 class Saga:
     """Steps that run in order, or are compensated in reverse. From `Coordinator.saga`."""
 
+    name: str
+
     def __init__(
         self, machine: Machine, calls: BarrierHandler, name: str, steps: list[Step], timeout: float
     ) -> None:

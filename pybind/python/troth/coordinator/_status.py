@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from datetime import datetime, timezone
-from typing import Any, NamedTuple
+from typing import Any
 
 from troth.coordinator._payload import decode
 from troth.coordinator._record import BranchState, Kind, Protocol, Record, State
 
 
-class BranchStatus(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class BranchStatus:
     """One database, participant, step or joiner of a global transaction."""
 
     kind: Kind
@@ -21,7 +23,8 @@ class BranchStatus(NamedTuple):
     """Why it could not be settled the last time."""
 
 
-class GlobalStatus(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class GlobalStatus:
     """A global transaction, as its log has it."""
 
     id: str

@@ -24,6 +24,8 @@ class Topic:
     The first also gets those from before. Threads may share a topic.
     """
 
+    name: str
+
     def __init__(self, log: Log, halves: HalfMessages, name: str) -> None:
         self.name = name
         self._queues = Queues(log, name)

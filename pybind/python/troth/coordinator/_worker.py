@@ -8,7 +8,7 @@ from collections import Counter
 from concurrent.futures import Future, ThreadPoolExecutor
 
 from troth._errors import TrothError
-from troth.coordinator._errors import describe
+from troth.coordinator._errors import UnknownFormat, describe
 from troth.coordinator._machine import logger
 from troth.coordinator._record import Record
 from troth.coordinator._recovery import Recovery, outcome_of
@@ -55,6 +55,9 @@ class Worker:
         unfinished: Counter[str] = Counter()
         oldest = None
         for record in self._recovery.machine.log.records():
+            if isinstance(record, UnknownFormat):
+                self._fail("cannot read a record", record)
+                continue
             unfinished["needs_attention" if record.needs_attention else record.state] += 1
             oldest = min(record.began, oldest or record.began)
             has_room = record.id not in self._jobs and len(self._jobs) < _QUEUED

@@ -5,18 +5,20 @@ from __future__ import annotations
 import re
 import secrets
 
+from troth.coordinator._format import FORMAT
 from troth.coordinator._log import Log
 from troth.coordinator._machine import Handler
 from troth.coordinator._payload import decode
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resource, Resources
 
-# Sixty bytes, of the 64 that MySQL allows.
-_XID = re.compile(r"troth:(?P<log>[0-9a-f]{12}):(?P<id>[0-9a-f]{32}):[0-9a-f]{8}")
+_START = f"troth:{FORMAT}:"
+# It takes 62 of the 64 bytes that MySQL allows. One in another format is left alone.
+_XID = re.compile(_START + "(?P<log>[0-9a-f]{12}):(?P<id>[0-9a-f]{32}):[0-9a-f]{8}")
 
 
 def new_xid(log: Log, id: str) -> str:
-    return f"troth:{log.identity}:{id}:{secrets.token_hex(4)}"
+    return f"{_START}{log.identity}:{id}:{secrets.token_hex(4)}"
 
 
 def settle_xid(resource: Resource, xid: str, *, commit: bool) -> None:

@@ -24,6 +24,11 @@ Run = Callable[[str, list[Any]], Result]
 class AtCursor:
     """A DB-API cursor, whose rows are tuples."""
 
+    arraysize: int
+    description: list[Any] | None
+    rowcount: int
+    lastrowid: Any
+
     def __init__(self, run: Run) -> None:
         self._run = run
         self.arraysize = 1

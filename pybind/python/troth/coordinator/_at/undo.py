@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
 
+from troth.coordinator import _format
 from troth.coordinator._at.catalog import describe_table
 from troth.coordinator._at.table import Image, Table
 from troth.coordinator._drivers.sql import SqlLink
@@ -30,7 +30,7 @@ class Images:
 
 def save(link: SqlLink, key: str, number: int, images: Images) -> None:
     insert = "insert into troth_undo (branch, number, images) values (%s, %s, %s)"
-    link.query(insert, [key, number, json.dumps(vars(images), separators=(",", ":"))])
+    link.query(insert, [key, number, _format.dump(vars(images))])
 
 
 def _numbers(link: SqlLink, key: str) -> list[int]:
@@ -54,7 +54,7 @@ def restore(link: SqlLink, key: str) -> None:
     tables: dict[tuple[str, str], Table] = {}
     for number in _numbers(link, key):
         one = "select images from troth_undo where branch = %s and number = %s"
-        images = Images(**json.loads(link.query(one, [key, number])[0][0]))
+        images = Images(**_format.load(link.query(one, [key, number])[0][0], f"undo image {key}"))
         if (name := (images.schema, images.table)) not in tables:
             try:
                 tables[name] = describe_table(link, *name)

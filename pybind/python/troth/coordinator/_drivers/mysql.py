@@ -20,6 +20,7 @@ _DUPLICATE_XID = 1440
 _BARRIER = """
 create table troth_barrier (
     branch varbinary(255) primary key,
+    format smallint not null,
     stage varchar(9) character set ascii not null,
     result mediumtext character set ascii not null,
     created_at timestamp not null default current_timestamp
@@ -42,7 +43,7 @@ class MySqlLink(SqlLink):
         "troth_undo": [_UNDO],
     }
     insert_entry = (
-        "insert into troth_barrier (branch, stage, result) values (%s, %s, %s) "
+        "insert into troth_barrier (branch, format, stage, result) values (%s, %s, %s, %s) "
         "on duplicate key update stage = stage"
     )
 

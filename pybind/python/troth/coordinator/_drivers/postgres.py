@@ -21,6 +21,7 @@ _LONGEST_TIMEOUT_MS = 2**31 - 1
 _BARRIER = """
 create table troth_barrier (
     branch text primary key,
+    format smallint not null,
     stage text not null,
     result text not null,
     created_at timestamptz not null default now()
@@ -50,7 +51,7 @@ class PostgresLink(SqlLink):
         "troth_undo": [_UNDO, _IMAGE],
     }
     insert_entry = (
-        "insert into troth_barrier (branch, stage, result) values (%s, %s, %s) "
+        "insert into troth_barrier (branch, format, stage, result) values (%s, %s, %s, %s) "
         "on conflict do nothing"
     )
 

@@ -6,6 +6,7 @@ import contextlib
 from typing import Any, ClassVar, Literal
 
 from troth.coordinator._drivers.link import Entry, Link
+from troth.coordinator._format import FORMAT, check_format
 
 
 class SqlLink(Link):
@@ -77,16 +78,17 @@ class SqlLink(Link):
     def lock_entry(self, key: str) -> Entry:
         # The row is made in a transaction of its own. If an insert could be rolled back while two
         # others waited for it, InnoDB would deadlock them.
-        locking = "select stage, result from troth_barrier where branch = %s for update"
+        locking = "select format, stage, result from troth_barrier where branch = %s for update"
         self.limit_lock_waits()
         while not (rows := self.query(locking, [key])):
             self.rollback()
             self.limit_lock_waits()
-            self.query(self.insert_entry, [key, *Entry()])
+            self.query(self.insert_entry, [key, FORMAT, *Entry()])
             self.commit()
             self.begin()
             self.limit_lock_waits()
-        return Entry(*rows[0])
+        check_format(rows[0][0], f"barrier {key}")
+        return Entry(*rows[0][1:])
 
     def write_entry(self, key: str, entry: Entry) -> None:
         self.query(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Callable
 from typing import TypeVar
 
 from troth._database import Database
 from troth._errors import UnknownXid, XidConflict
 from troth._transaction import Transaction
+from troth.coordinator import _format
 from troth.coordinator._drivers.link import Entry, Link
 from troth.coordinator._errors import NotYet
 
@@ -88,10 +88,10 @@ class TrothLink(Link):
 
     def lock_entry(self, key: str) -> Entry:
         stored = self._tx.get(_BARRIER + key.encode(), lock="update")
-        return Entry() if stored is None else Entry(*json.loads(stored))
+        return Entry() if stored is None else Entry(**_format.load(stored, f"barrier {key}"))
 
     def write_entry(self, key: str, entry: Entry) -> None:
-        self._tx.put(_BARRIER + key.encode(), json.dumps(entry))
+        self._tx.put(_BARRIER + key.encode(), _format.dump(entry._asdict()))
 
     def delete_entry(self, key: str) -> None:
         self._tx.delete(_BARRIER + key.encode())
