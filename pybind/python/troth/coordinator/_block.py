@@ -12,6 +12,7 @@ from troth._types import public_name
 from troth.coordinator._arguments import check_seconds
 from troth.coordinator._errors import GlobalAborted, describe
 from troth.coordinator._machine import Machine, leave_to_worker, new_record
+from troth.coordinator._origin import Origin
 from troth.coordinator._record import Branch, Protocol, Record
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ class Block:
 
     def __init__(self, machine: Machine, protocol: Protocol, timeout: float) -> None:
         self._machine = machine
+        self._origin = Origin()
         self._record = new_record(protocol, check_seconds("timeout", timeout))
         self._deadline: float | None = None
         self._has_ended = False
@@ -49,6 +51,7 @@ class Block:
         """Give up the connections, whatever has happened."""
 
     def _check_open(self) -> None:
+        self._origin.check()
         if self._deadline is None or self._has_ended:
             raise TransactionClosed("a global transaction can be used only in its `with` block")
         if time.monotonic() > self._deadline:
@@ -70,6 +73,7 @@ class Block:
         if self._deadline is not None:
             raise TransactionClosed("a global transaction can be entered only once")
         self._deadline = time.monotonic() + self._record.timeout
+        self._origin.check()
         self._record.renew()
         self._machine.log.create(self._record)
         self.tx.__enter__()
@@ -86,6 +90,11 @@ class Block:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        if not self._origin.is_here:
+            self._let_go(in_doubt=False)
+            if error is None:
+                self._origin.check()
+            return
         cause = self._end(error)
         if error is not None:
             return

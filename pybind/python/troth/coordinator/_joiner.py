@@ -12,12 +12,21 @@ from troth.coordinator._arguments import check_name
 from troth.coordinator._errors import GlobalAborted, InProgress, describe
 from troth.coordinator._machine import Machine, leave_to_worker
 from troth.coordinator._member import Member
+from troth.coordinator._origin import Origin
 from troth.coordinator._record import Branch, Record
 from troth.coordinator._resource import Resources
 
 _WAITING_JOINERS = 1_000
 
 _waiting = threading.Semaphore(_WAITING_JOINERS)
+
+
+def _forget_parents_joiners() -> None:
+    global _waiting
+    _waiting = threading.Semaphore(_WAITING_JOINERS)
+
+
+os.register_at_fork(after_in_child=_forget_parents_joiners)
 
 
 class Joiner(Member):
@@ -34,12 +43,14 @@ class Joiner(Member):
         super().__init__(resources, prepares=prepare)
         self.id = check_name("a group's id", id)
         self._machine = machine
+        self._origin = Origin()
         self._number: int | None = None
         self._has_left = False
         self._has_ended = threading.Event()
 
     def wait(self, timeout: float | None = None) -> bool:
         """After the block, wait until this part has ended, and return whether the group commits."""
+        self._origin.check()
         if not self._has_left:
             raise TransactionClosed("wait comes after the joiner's `with` block")
         if not self._has_ended.wait(timeout) or not self._record.is_decided:
@@ -48,6 +59,7 @@ class Joiner(Member):
         return self._record.commits
 
     def _check_open(self) -> None:
+        self._origin.check()
         if self._number is None or self._has_left:
             raise TransactionClosed("a joiner can be used only in its `with` block")
 
@@ -76,6 +88,11 @@ class Joiner(Member):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
+        if not self._origin.is_here:
+            self._hang_up()
+            if error is None:
+                self._origin.check()
+            return
         self._has_left = True
         if error is not None:
             self._fail(error)

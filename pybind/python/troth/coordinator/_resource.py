@@ -6,9 +6,9 @@ import contextlib
 import importlib
 import inspect
 import os
-import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeAlias
 
@@ -16,9 +16,9 @@ from troth._database import Database
 from troth._errors import InvalidArgument
 from troth.coordinator._drivers.link import Link
 from troth.coordinator._drivers.troth import TrothLink
+from troth.coordinator._origin import Origin
 
 _IDLE_LINKS = 16
-_PING_AFTER = 1.0
 # Pools and tracers wrap connections, so each driver is known by an attribute that only it has.
 _DRIVERS = {"pgconn": "postgres", "server_thread_id": "mysql", "executescript": "sqlite"}
 
@@ -31,6 +31,7 @@ class Engine(Protocol):
 
 
 Source: TypeAlias = Callable[[], Any] | Database | Engine
+_Idle: TypeAlias = dict[int, deque[tuple[Link, float]]]
 
 
 def link_to(connection: Any) -> Link:
@@ -59,18 +60,15 @@ class Resource:
         self.tables: set[str] = set()
         """Those of Troth's that are known to exist in it."""
         self._source: Any = source
-        self._lock = threading.Lock()
-        # By process, so that a child of a fork neither uses nor closes those of its parent.
-        self._idle: dict[int, list[tuple[Link, float]]] = {}
+        self._pool_origin = Origin()
+        # By process, so that a child of a fork neither uses nor closes those of its parent. There
+        # is no lock, which a child could inherit from a thread that it lacks.
+        self._idle: _Idle = {}
         weakref.finalize(self, _close_idle, self._idle)
 
     def take(self) -> Link:
-        while True:
-            with self._lock:
-                if not (idle := self._idle.get(os.getpid())):
-                    break
-                link, since = idle.pop()
-            if time.monotonic() < since + _PING_AFTER or link.answers():
+        for link, since in _take_idle(self._idle):
+            if link.is_alive(time.monotonic() - since):
                 return link
             link.discard()
         link = self._connect()
@@ -79,7 +77,12 @@ class Resource:
 
     def _connect(self) -> Link:
         if not _is_engine(self._source):
-            return link_to(self._source if isinstance(self._source, Database) else self._source())
+            link = link_to(self._source if isinstance(self._source, Database) else self._source())
+            link.keep_settings()
+            return link
+        if not self._pool_origin.is_here:
+            self._source.dispose(close=False)
+            self._pool_origin = Origin()
         wrapper = self._source.connect()
         link = link_to(wrapper.connection.driver_connection)
         link.wrapper = wrapper
@@ -87,15 +90,13 @@ class Resource:
 
     def give_back(self, link: Link) -> None:
         """Take back a link that is in no transaction."""
+        idle = self._idle.setdefault(os.getpid(), deque())
         if link.is_spent:
             link.discard()
-            return
-        with self._lock:
-            idle = self._idle.setdefault(os.getpid(), [])
-            if link.may_idle and link.wrapper is None and len(idle) < _IDLE_LINKS:
-                idle.append((link, time.monotonic()))
-                return
-        link.close()
+        elif link.may_idle and link.wrapper is None and len(idle) < _IDLE_LINKS:
+            idle.append((link, time.monotonic()))
+        else:
+            link.close()
 
     @contextlib.contextmanager
     def borrow(self) -> Iterator[Link]:
@@ -108,6 +109,7 @@ class Resource:
 
     def roll_back(self, link: Link) -> None:
         try:
+            link.origin.check()
             link.rollback()
         except Exception:
             link.discard()
@@ -115,8 +117,7 @@ class Resource:
             self.give_back(link)
 
     def close(self) -> None:
-        with self._lock:
-            _close_idle(self._idle)
+        _close_idle(self._idle)
 
 
 class Resources(dict[str, Resource]):
@@ -128,6 +129,12 @@ def _is_engine(source: object) -> bool:
     return hasattr(source, "raw_connection")
 
 
-def _close_idle(idle: dict[int, list[tuple[Link, float]]]) -> None:
-    for link, _ in idle.pop(os.getpid(), []):
+def _take_idle(idle: _Idle) -> Iterator[tuple[Link, float]]:
+    with contextlib.suppress(LookupError):
+        while True:
+            yield idle[os.getpid()].pop()
+
+
+def _close_idle(idle: _Idle) -> None:
+    for link, _ in _take_idle(idle):
         link.discard()

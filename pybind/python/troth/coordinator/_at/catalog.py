@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
-from troth.coordinator._at.table import Column, Referrer, Table, quote
+from troth.coordinator._at.table import TOO_LONG, Column, Referrer, Table, quote
 from troth.coordinator._drivers.sql import SqlLink
 from troth.coordinator._errors import NotUndoable
 
@@ -75,6 +75,8 @@ _WRITING_FUNCTIONS = {
             and sql_data_access not in ('NO SQL', 'READS SQL DATA')
             and lower(routine_name) in %s""",
 }
+# MariaDB's HEX gives NULL if its result would not fit in a packet.
+_MYSQL_HEX = f"if({{}} is null, null, coalesce(hex({{}}), '{TOO_LONG}'))"
 _MYSQL_BYTES = ("binary", "blob", "geom", "point", "linestring", "polygon")
 
 
@@ -139,9 +141,9 @@ def _mysql_forms(
     """Return the expressions for a column's image, and for the value of that."""
     if charset is not None:
         text = f"convert(unhex({{}}) using {quote(link, charset)})"
-        return "hex({})", f"{text} collate {quote(link, collation)}"
+        return _MYSQL_HEX, f"{text} collate {quote(link, collation)}"
     if any(word in kind for word in _MYSQL_BYTES):
-        return "hex({})", "unhex({})"
+        return _MYSQL_HEX, "unhex({})"
     return {
         "bit": ("cast({} + 0 as char)", "cast({} as unsigned)"),
         "decimal": ("cast({} as char)", f"cast({{}} as decimal({digits}, {scale}))"),

@@ -73,9 +73,7 @@ def _change(table: Table, statement: Statement, values: Parameters) -> Effect:
     if statement.kind == "update":
         _check_assignments(table, statement)
     limit = "" if statement.has_limit else f"limit {ROWS + 1}"
-    source = f"{statement.source}\n{statement.filter}\n{limit}"
-    select = f"select {table.images_of(table.columns)} from {source} for update"
-    before: list[Image] = [list(row) for row in table.link.query(select, values)]
+    before = table.lock_rows(f"{statement.source}\n{statement.filter}\n{limit}", values)
     _check_count(len(before))
     keys = [table.key_of(image) for image in before]
     if statement.kind == "delete" and (other := table.dependents(keys)):

@@ -9,10 +9,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
+from troth._errors import LimitExceeded
 from troth.coordinator._drivers.sql import SqlLink
 
 Image: TypeAlias = list[str | None]
 Key: TypeAlias = tuple[str | None, ...]
+
+TOO_LONG = "?"
+"""In MariaDB, the image of a value that has none, because that would not fit in a packet."""
 
 
 class Parameters(dict[str, Any]):
@@ -104,8 +108,17 @@ class Table:
         """Lock the rows with `keys`, and return the images of those that exist."""
         values = Parameters()
         rows = f"{self.sql} where {self.having(keys, values, raw=raw)}"
+        return self.lock_rows(rows, values) if keys else []
+
+    def lock_rows(self, rows: str, values: Parameters) -> list[Image]:
+        """Do the same for `rows`, which is what follows FROM."""
         select = f"select {self.images_of(self.columns)} from {rows} for update"
-        return [list(row) for row in self.link.query(select, values)] if keys else []
+        images = [list(row) for row in self.link.query(select, values)]
+        if self.link.dialect == "mysql" and any(TOO_LONG in image for image in images):
+            raise LimitExceeded(
+                f"a value in {self.name} is too long for AT, at over half of max_allowed_packet"
+            )
+        return images
 
     def dependents(self, keys: Sequence[Key]) -> str | None:
         """Return the name of a table whose rows would change if those with `keys` were deleted."""

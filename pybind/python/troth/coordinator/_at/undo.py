@@ -30,7 +30,8 @@ class Images:
 
 def save(link: SqlLink, key: str, number: int, images: Images) -> None:
     insert = "insert into troth_undo (branch, number, images) values (%s, %s, %s)"
-    link.query(insert, [key, number, _format.dump(vars(images))])
+    link.check_fits(text := _format.dump(vars(images)))
+    link.query(insert, [key, number, text])
 
 
 def _numbers(link: SqlLink, key: str) -> list[int]:

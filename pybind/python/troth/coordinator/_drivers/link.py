@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
 from troth.coordinator._errors import UnfitResource
+from troth.coordinator._origin import Origin
 from troth.coordinator._payload import NOTHING
 
 T = TypeVar("T")
@@ -14,6 +15,10 @@ Stage: TypeAlias = Literal["new", "tried", "confirmed", "cancelled"]
 
 # Of the drivers that have no class here.
 _WITH_SAVEPOINTS = ("psycopg2", "pg8000", "MySQLdb", "mysql", "mariadb")
+
+
+def as_text(value: str | bytes) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 class Entry(NamedTuple):
@@ -32,12 +37,16 @@ class Link:
 
     def __init__(self, connection: Any) -> None:
         self.connection = connection
+        self.origin = Origin()
         self.name = type(connection).__module__.partition(".")[0]
         self.has_savepoints = self.has_savepoints or self.name in _WITH_SAVEPOINTS
         self.wrapper: Any = None
         """The SQLAlchemy connection that it came in."""
         self.is_spent = False
         """Whether its session has been changed, so that nobody else should get it."""
+
+    def keep_settings(self) -> None:
+        """Make what was set on a new connection outlast a rollback."""
 
     def begin(self) -> None:
         """Start a local transaction."""
@@ -52,6 +61,7 @@ class Link:
 
     def check_can_commit(self) -> None:
         """Raise if the transaction has ended or failed since `mark`, which a commit would hide."""
+        self.origin.check()
         try:
             if self.has_savepoints:
                 self.query("release savepoint troth_begun")
@@ -95,7 +105,8 @@ class Link:
         """What the application runs the current transaction on."""
         return self.connection
 
-    def answers(self) -> bool:
+    def is_alive(self, idle_for: float) -> bool:
+        """Say whether a link that has been idle for so many seconds can still be used."""
         return True
 
     def close(self) -> None:
@@ -103,9 +114,15 @@ class Link:
 
     def discard(self) -> None:
         """Hang up, which rolls back all that is not prepared."""
+        outermost = self.wrapper or self.connection
         with contextlib.suppress(Exception):
+            if not self.origin.is_here:
+                # SQLAlchemy would roll it back when it is collected.
+                if hasattr(outermost, "detach"):
+                    outermost.detach()
+                return
             # Closing one of SQLAlchemy's would only give it back to its pool.
-            if hasattr(outermost := self.wrapper or self.connection, "invalidate"):
+            if hasattr(outermost, "invalidate"):
                 outermost.invalidate()
             Link.close(self)
 

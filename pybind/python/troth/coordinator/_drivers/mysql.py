@@ -12,10 +12,13 @@ from typing import Any, ClassVar
 import pymysql
 from pymysql.constants import ER
 
+from troth._errors import LimitExceeded
+from troth.coordinator._drivers.link import as_text
 from troth.coordinator._drivers.sql import SqlLink
 from troth.coordinator._errors import NotYet, UnfitResource
 
 _DUPLICATE_XID = 1440
+_STATEMENT_BYTES = 512
 
 _BARRIER = """
 create table troth_barrier (
@@ -47,6 +50,8 @@ class MySqlLink(SqlLink):
         "on duplicate key update stage = stage"
     )
 
+    _packet_limit: int | None = None
+
     def is_in_autocommit(self) -> bool:
         return bool(self.connection.get_autocommit())
 
@@ -55,6 +60,23 @@ class MySqlLink(SqlLink):
 
     def cursor(self) -> Any:
         return self.connection.cursor(pymysql.cursors.Cursor)
+
+    def socket(self) -> Any:
+        return getattr(self.connection, "_sock", None)
+
+    def check_gives_text(self) -> None:
+        if not self.connection.use_unicode:
+            raise UnfitResource(f"{self.name} gives text as bytes; leave use_unicode on")
+
+    def check_fits(self, text: str) -> None:
+        if self._packet_limit is None:
+            [(self._packet_limit,)] = self.query("select @@max_allowed_packet")
+        size = len(text) + sum(map(text.count, "\"'\\")) + _STATEMENT_BYTES
+        if size > self._packet_limit:
+            raise LimitExceeded(
+                f"AT would store {size} bytes for this statement, and {self.name} has "
+                f"max_allowed_packet = {self._packet_limit}; raise that, or change fewer rows"
+            )
 
     def begin(self) -> None:
         self.set_autocommit(False)
@@ -100,8 +122,12 @@ class MySqlLink(SqlLink):
         return False
 
     def prepared(self) -> list[str]:
-        xids = (row[3] for row in self.query("xa recover"))
-        return [xid.decode(errors="replace") if isinstance(xid, bytes) else xid for xid in xids]
+        # MySQL sends any xid as text unless it is asked for hex, and PyMySQL fails on one of
+        # another program's that is not UTF-8. MariaDB sends bytes, and skips the comment.
+        return [
+            as_text(xid if len(xid) == head + tail else bytes.fromhex(as_text(xid)[2:]))
+            for _, head, tail, xid in self.query("xa recover /*!50705 convert xid */")
+        ]
 
 
 link_to = MySqlLink

@@ -13,6 +13,7 @@ import psycopg
 from psycopg.pq import TransactionStatus
 from psycopg.rows import tuple_row
 
+from troth.coordinator._drivers.link import as_text
 from troth.coordinator._drivers.sql import SqlLink
 from troth.coordinator._errors import NotYet, UnfitResource
 
@@ -64,6 +65,18 @@ class PostgresLink(SqlLink):
 
     def cursor(self) -> Any:
         return psycopg.Cursor(self.connection, row_factory=tuple_row)
+
+    def socket(self) -> Any:
+        return self.connection.fileno()
+
+    def check_gives_text(self) -> None:
+        if self.connection.info.encoding == "ascii":
+            raise UnfitResource(f"{self.name} gives text as bytes; set client_encoding to utf8")
+
+    def keep_settings(self) -> None:
+        # Even SET is a part of the transaction that psycopg has begun for it.
+        if self.connection.pgconn.transaction_status == TransactionStatus.INTRANS:
+            self.commit()
 
     def begin(self) -> None:
         if self.connection.pgconn.transaction_status == TransactionStatus.IDLE:
@@ -124,7 +137,7 @@ class PostgresLink(SqlLink):
 
     def prepared(self) -> list[str]:
         listing = "select gid from pg_prepared_xacts where database = current_database()"
-        return [xid for (xid,) in self.query(listing)]
+        return [as_text(xid) for (xid,) in self.query(listing)]
 
 
 def _lock_of(xid: str) -> int:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import select
 from typing import Any, ClassVar, Literal
 
 from troth.coordinator._drivers.link import Entry, Link
 from troth.coordinator._format import FORMAT, check_format
+
+_PING_AFTER = 1.0
 
 
 class SqlLink(Link):
@@ -30,6 +33,17 @@ class SqlLink(Link):
     def set_autocommit(self, is_on: bool) -> None:
         raise NotImplementedError
 
+    def socket(self) -> Any:
+        """Return the connection's socket or its descriptor, if that can be found."""
+        raise NotImplementedError
+
+    def check_gives_text(self) -> None:
+        """Raise if text would come back as bytes, which Troth's tables could not be read from."""
+        raise NotImplementedError
+
+    def check_fits(self, text: str) -> None:
+        """Raise if a statement with this ASCII in it would make the server hang up."""
+
     def close(self) -> None:
         # It may be going back to a pool of the application's.
         with contextlib.suppress(self.error):
@@ -42,15 +56,25 @@ class SqlLink(Link):
     def limit_lock_waits(self) -> None:
         """Keep the current transaction from waiting for a frozen one for ever."""
 
-    def answers(self) -> bool:
+    def is_alive(self, idle_for: float) -> bool:
         try:
-            self.query("select 1")
-            self.rollback()
+            if idle_for > _PING_AFTER or not self._is_quiet():
+                self.query("select 1")
+                self.rollback()
         except self.error:
             return False
         return True
 
+    def _is_quiet(self) -> bool:
+        """A server that has hung up shows on the socket, at the cost of no round trip."""
+        if (socket := self.socket()) is None:
+            return False
+        poll = select.poll()
+        poll.register(socket, select.POLLIN)
+        return not poll.poll(0)
+
     def install(self, known: set[str], table: str) -> None:
+        self.check_gives_text()
         # Looking first spares an application that may not create tables, if they were made for it.
         if table in known:
             return

@@ -1,9 +1,13 @@
 """SQLite, which can hold a local transaction and no more."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 from troth.coordinator._drivers.link import Link
 from troth.coordinator._errors import UnfitResource
+
+_WAIT_FOR_READERS = 60.0
+_PAUSE = 0.05
 
 
 class SqliteLink(Link):
@@ -17,7 +21,16 @@ class SqliteLink(Link):
         self.mark()
 
     def commit(self) -> None:
-        self.query("commit")
+        # Without a write-ahead log any reader bars a commit, which can be tried again.
+        deadline = time.monotonic() + _WAIT_FOR_READERS
+        while True:
+            try:
+                self.query("commit")
+                return
+            except Exception as error:
+                if "database is locked" not in str(error) or time.monotonic() > deadline:
+                    raise
+            time.sleep(_PAUSE)
 
     def rollback(self) -> None:
         if self.connection.in_transaction:
