@@ -1,11 +1,12 @@
 //! Carrying out a step.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use serde_json::json;
+use tokio::time::{Instant, timeout_at};
 use troth_wire::pb::{self, request};
 
 use crate::manifests::{bytes, jobs};
@@ -14,7 +15,23 @@ use crate::observe::{Observed, RETIRED_KEY, ip};
 use crate::plan::Step;
 use crate::store::Store;
 
+/// kube holds back and repeats what a busy API server refuses. By the time that gets through, a node
+/// that could be spared may be needed, so the step is given up and chosen afresh.
 pub async fn take(
+    step: &Step,
+    objects: &Objects<'_>,
+    store: &Store,
+    seen: &Observed,
+) -> Result<()> {
+    const LATE: &str = "the API server is too slow";
+    if matches!(step, Step::Wait(_) | Step::Rest) {
+        return Ok(());
+    }
+    ensure!(Instant::now() < seen.stale_at, LATE);
+    timeout_at(seen.stale_at, carry_out(step, objects, store, seen)).await.ok().context(LATE)?
+}
+
+async fn carry_out(
     step: &Step,
     objects: &Objects<'_>,
     store: &Store,
@@ -103,4 +120,43 @@ pub async fn grow_volumes(objects: &Objects<'_>, seen: &Observed) -> Result<()> 
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::fake_api::{self, FakeApi};
+    use crate::manifests::Cluster;
+
+    async fn restart_within(api: &FakeApi, time: Duration) -> Result<()> {
+        let object = fake_api::cluster(json!({}));
+        let objects = Objects { client: &api.client, cluster: &Cluster::new(&object, "troth:1") };
+        let pod = serde_json::from_value(json!({ "metadata": { "name": "demo-0" } }))?;
+        let seen = Observed {
+            world: Default::default(),
+            stale_at: Instant::now() + time,
+            record: None,
+            pods: [(0, pod)].into(),
+            claims: [].into(),
+        };
+        take(&Step::Restart(0), &objects, &Store::new("", "token")?, &seen).await
+    }
+
+    #[tokio::test]
+    async fn no_step_is_taken_on_old_news() {
+        let mut api = FakeApi::answering(|_| Some((200, json!({}))));
+        assert!(restart_within(&api, Duration::ZERO).await.is_err());
+        assert!(!api.was_asked());
+        restart_within(&api, fake_api::PATIENCE).await.unwrap();
+        assert!(api.next().await.line.starts_with("DELETE /api/v1/namespaces/bank/pods/demo-0"));
+    }
+
+    #[tokio::test]
+    async fn a_step_that_a_busy_server_keeps_refusing_is_given_up() {
+        let api = FakeApi::answering(|_| Some((429, json!({ "code": 429 }))));
+        let error = restart_within(&api, Duration::from_millis(100)).await.unwrap_err();
+        assert_eq!(error.to_string(), "the API server is too slow");
+    }
 }

@@ -55,7 +55,7 @@ impl Keys {
     pub async fn ensure(objects: &Objects<'_>) -> Result<Self> {
         let ca = match &objects.cluster.spec.tls.secret_name {
             Some(name) => {
-                let own = objects.api::<Secret>().get_opt(name).await?;
+                let own = objects.find::<Secret>(name).await?;
                 let own = own.with_context(|| format!("there is no Secret {name}"))?;
                 text(&own, "tls.crt").and(text(&own, "tls.key")).and(text(&own, "ca.crt"))?
             }
@@ -141,16 +141,14 @@ async fn keep_or_make<const N: usize>(
     make: impl FnOnce() -> Result<[String; N]>,
 ) -> Result<[String; N]> {
     let name = objects.cluster.named(suffix);
-    let existing = objects.get::<Secret>(&name).await?;
-    let values = match &existing {
-        Some(secret) => {
-            let values = keys.iter().map(|key| text(secret, key)).collect::<Result<Vec<_>>>()?;
-            values.try_into().expect("there is a value for each key")
-        }
-        None => make()?,
+    let manifest = |values: &[String]| secret(keys.into_iter().zip(values.iter().map(|it| &**it)));
+    let kept = match objects.get::<Secret>(&name).await? {
+        Some(kept) => kept,
+        None => objects.create(&name, manifest(&make()?)).await?,
     };
-    let manifest = secret(keys.into_iter().zip(values.iter().map(String::as_str)));
-    objects.apply_over(existing, &name, Lifetime::Data, manifest).await.map(|_| values)
+    let values = keys.iter().map(|key| text(&kept, key)).collect::<Result<Vec<_>>>()?;
+    objects.apply_over(Some(kept), &name, Lifetime::Data, manifest(&values)).await?;
+    Ok(values.try_into().expect("there is a value for each key"))
 }
 
 fn secret<'a>(values: impl IntoIterator<Item = (&'a str, &'a str)>) -> Value {
@@ -162,4 +160,23 @@ fn text(secret: &Secret, key: &str) -> Result<String> {
     let value = secret.data.as_ref().and_then(|data| data.get(key));
     let value = value.and_then(|value| String::from_utf8(value.0.clone()).ok());
     value.with_context(|| format!("the Secret {} has no text under {key}", secret.name_any()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fake_api::{self, FakeApi};
+
+    #[tokio::test]
+    async fn keys_that_were_made_since_the_operator_looked_are_not_replaced() {
+        let api = FakeApi::answering(|request| match request.line.split(' ').next() {
+            Some("GET") => Some((404, json!({ "code": 404, "reason": "NotFound" }))),
+            Some("POST") => Some((409, json!({ "code": 409, "message": "it already exists" }))),
+            _ => Some((200, request.body.clone())),
+        });
+        let object = fake_api::cluster(json!({}));
+        let objects = Objects { client: &api.client, cluster: &Cluster::new(&object, "troth:1") };
+        let error = Keys::ensure(&objects).await.map(drop).unwrap_err();
+        assert_eq!(format!("{error:#}"), "cannot make the Secret demo-ca: it already exists");
+    }
 }

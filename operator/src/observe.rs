@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use anyhow::Result;
 use futures::future::join_all;
@@ -9,6 +10,7 @@ use k8s_openapi::api::apps::v1::StatefulSet;
 use k8s_openapi::api::batch::v1::Job;
 use k8s_openapi::api::core::v1::{ConfigMap, PersistentVolumeClaim, Pod};
 use kube::ResourceExt;
+use tokio::time::Instant;
 
 use crate::objects::Objects;
 use crate::plan::{self, Identity, JobState, Phase, World};
@@ -16,10 +18,13 @@ use crate::store::Store;
 
 /// On a claim, the id of the node that is leaving it for good.
 pub const RETIRED_KEY: &str = "troth.dev/retired";
+/// For how long a step may rest on what the nodes have said.
+const FRESH_FOR: Duration = Duration::from_secs(15);
 
 /// The world, and the objects behind it by their ordinals.
 pub struct Observed {
     pub world: World,
+    pub stale_at: Instant,
     pub record: Option<ConfigMap>,
     pub pods: BTreeMap<u32, Pod>,
     pub claims: BTreeMap<u32, PersistentVolumeClaim>,
@@ -36,16 +41,17 @@ pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) ->
         Some(identity) if owes_restore => objects.get(&cluster.restore_job(identity)).await?,
         _ => None,
     };
-    let pods = objects.of_nodes::<Pod>().await?.into_iter();
+    let pods = objects.labelled::<Pod>(&cluster.selector()).await?.into_iter();
     let pods: BTreeMap<_, _> =
         pods.filter_map(|pod| Some((cluster.ordinal(&pod.name_any())?, pod))).collect();
-    let claims = objects.of_nodes::<PersistentVolumeClaim>().await?.into_iter();
+    let claims = objects.labelled::<PersistentVolumeClaim>(&cluster.selector()).await?.into_iter();
     let claims: BTreeMap<_, _> = claims
         .filter_map(|claim| {
             Some((cluster.ordinal(claim.name_any().strip_prefix("data-")?)?, claim))
         })
         .collect();
 
+    let stale_at = Instant::now() + FRESH_FOR;
     let set_status = set.status.clone().unwrap_or_default();
     let asking = pods.iter().map(async |(&ordinal, pod)| {
         let revision = pod.labels().get("controller-revision-hash");
@@ -67,13 +73,14 @@ pub async fn observe(objects: &Objects<'_>, store: &Store, set: &StatefulSet) ->
             .collect(),
         ordinals: BTreeMap::new(),
         restore_job: restore_job.as_ref().map(job_state),
+        rejection: None,
     };
     let addresses = world.views().flat_map(|(_, view)| &view.nodes).map(|node| &node.address);
     world.ordinals = addresses
         .filter_map(|address| Some((address.clone(), cluster.ordinal(address)?)))
         .filter(|(address, ordinal)| *address == cluster.address(*ordinal))
         .collect();
-    Ok(Observed { world, record, pods, claims })
+    Ok(Observed { world, stale_at, record, pods, claims })
 }
 
 fn job_state(job: &Job) -> JobState {

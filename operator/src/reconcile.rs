@@ -1,92 +1,112 @@
-//! The loop, and one pass over one cluster.
+//! One pass over one cluster.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use futures::StreamExt;
+use anyhow::{Context, Result};
 use k8s_openapi::api::apps::v1::StatefulSet;
-use k8s_openapi::api::batch::v1::{CronJob, CronJobStatus, Job};
 use k8s_openapi::api::core::v1::Service;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::{Patch, PatchParams};
-use kube::runtime::controller::{self, Action, Controller};
-use kube::runtime::events::{Event, EventType, Recorder};
-use kube::runtime::watcher;
-use kube::{Api, Client, Resource};
+use kube::{Api, Client};
 use serde_json::json;
 
-use crate::act;
 use crate::keys::{Keys, Role};
-use crate::manifests::{Cluster, jobs, nodes};
-use crate::objects::{Lifetime, OPERATOR, Objects};
+use crate::manifests::{Cluster, nodes};
+use crate::objects::{Lifetime, Objects, if_exists, plain};
 use crate::observe::observe;
 use crate::plan::{Step, World, next_step};
 use crate::spec::{Status, TrothCluster};
-use crate::status::{self, Report};
+use crate::status::{self, PROGRESSING, Report};
 use crate::store::Store;
+use crate::{act, backups, events};
 
-/// The store tells Kubernetes nothing, so it has to be asked.
-const INTERVAL_AT_REST: Duration = Duration::from_secs(5);
-const INTERVAL_AT_WORK: Duration = Duration::from_secs(1);
-const PASS_PATIENCE: Duration = Duration::from_secs(60);
-const BACKUP_STARTS_WITHIN: Duration = Duration::from_secs(60);
-/// Changes that come together are dealt with in one pass.
-const DEBOUNCE: Duration = Duration::from_millis(200);
+const PATIENCE: Duration = Duration::from_secs(60);
 
-struct Context {
-    client: Client,
+/// Where a pass leaves a cluster.
+#[derive(Clone, Copy, Debug)]
+pub enum Outcome {
+    Gone,
+    Acted,
+    Waiting {
+        since: Timestamp,
+    },
+    /// There is nothing to do, or nothing that can be done.
+    Idle,
+}
+
+pub struct Reconciler {
+    pub client: Client,
+    /// For clusters that name none.
     image: String,
+    patience: Duration,
 }
 
-/// Returns on SIGTERM.
-pub async fn run(client: Client, image: String, all_namespaces: bool) {
-    let clusters = match all_namespaces {
-        true => Api::<TrothCluster>::all(client.clone()),
-        false => Api::default_namespaced(client.clone()),
-    };
-    let retry = |_, _: &kube::Error, _| Action::requeue(INTERVAL_AT_WORK);
-    Controller::new(clusters, watcher::Config::default())
-        .with_config(controller::Config::default().debounce(DEBOUNCE))
-        .shutdown_on_signal()
-        .run(reconcile, retry, Arc::new(Context { client, image }))
-        .for_each(async |outcome| match outcome {
-            Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
-            Err(controller::Error::QueueError(error)) => tracing::info!("watching again: {error}"),
-            Err(controller::Error::ReconcilerFailed(error, it)) => tracing::warn!("{it}: {error}"),
-            Err(error) => tracing::warn!("{error}"),
-        })
-        .await;
-}
-
-async fn reconcile(cached: Arc<TrothCluster>, context: Arc<Context>) -> kube::Result<Action> {
-    let Cluster { name, namespace, .. } = Cluster::new(&cached, &context.image);
-    let api = Api::<TrothCluster>::namespaced(context.client.clone(), &namespace);
-    // There is no finalizer: owner references clean up, with or without an operator.
-    let object = api.get_opt(&name).await?.filter(|it| it.metadata.deletion_timestamp.is_none());
-    let Some(object) = object else { return Ok(Action::await_change()) };
-    let cluster = Cluster::new(&object, &context.image);
-    let objects = Objects { client: &context.client, cluster: &cluster };
-
-    let report = tokio::time::timeout(PASS_PATIENCE, pass(&objects)).await;
-    let report = report.unwrap_or_else(|_| Err(anyhow::anyhow!("the API server does not answer")));
-    let status = status::after(&cluster, &report);
-    if object.status.as_ref() != Some(&status) {
-        let change = Patch::Merge(json!({ "status": status }));
-        api.patch_status(&name, &PatchParams::default(), &change).await?;
-        announce(&objects, &status).await?;
+impl Reconciler {
+    pub fn new(client: Client, image: String) -> Self {
+        Self { client, image, patience: PATIENCE }
     }
-    let is_at_work = report.is_ok_and(|it| it.step != Step::Rest || !it.world.is_serving());
-    Ok(Action::requeue(if is_at_work { INTERVAL_AT_WORK } else { INTERVAL_AT_REST }))
+
+    /// Fails only if it cannot read the cluster or write its status. The status tells of all else.
+    pub async fn reconcile(&self, namespace: &str, name: &str) -> Result<Outcome> {
+        let api = Api::<TrothCluster>::namespaced(self.client.clone(), namespace);
+        let reading = async { if_exists(api.get(name).await).map_err(plain) };
+        let object = self.in_time(reading).await.context("cannot read the TrothCluster")?;
+        // There is no finalizer: owner references clean up, with or without an operator.
+        let Some(object) = object.filter(|it| it.metadata.deletion_timestamp.is_none()) else {
+            return Ok(Outcome::Gone);
+        };
+        let cluster = Cluster::new(&object, &self.image);
+        let objects = Objects { client: &self.client, cluster: &cluster };
+
+        let report = self.in_time(pass(&objects)).await;
+        let status = status::after(&cluster, &report);
+        if object.status.as_ref() != Some(&status) {
+            let writing = write_status(&api, &objects, &status);
+            self.in_time(writing).await.context("cannot write the status")?;
+        }
+        Ok(report.map_or(Outcome::Idle, |report| outcome(&report, &status)))
+    }
+
+    /// kube repeats a request for minutes on end, and the cluster gets no other pass meanwhile.
+    async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let done = tokio::time::timeout(self.patience, work).await;
+        done.ok().context("the API server does not answer")?
+    }
+}
+
+/// The cluster may have been deleted meanwhile and another given its name, which must not be called
+/// ready. Any change that stands in the way brings another pass.
+async fn write_status(api: &Api<TrothCluster>, objects: &Objects<'_>, new: &Status) -> Result<()> {
+    let Cluster { object, name, .. } = objects.cluster;
+    let as_read = json!({ "resourceVersion": object.metadata.resource_version });
+    let change = Patch::Merge(json!({ "metadata": as_read, "status": new }));
+    match if_exists(api.patch_status(name, &PatchParams::default(), &change).await) {
+        Ok(Some(_)) => events::announce(objects, new).await,
+        Ok(None) => {}
+        Err(kube::Error::Api(refusal)) if refusal.code == 409 => {}
+        Err(error) => return Err(plain(error)),
+    }
+    Ok(())
+}
+
+fn outcome(report: &Report, status: &Status) -> Outcome {
+    let progressing = status.conditions.iter().find(|it| it.type_ == PROGRESSING);
+    let since = progressing.map_or_else(Timestamp::now, |it| it.last_transition_time.0);
+    match report.step {
+        Step::Rest if report.world.is_serving() => Outcome::Idle,
+        Step::Rest | Step::Wait(_) => Outcome::Waiting { since },
+        _ if report.refusal.is_some() => Outcome::Waiting { since },
+        _ => Outcome::Acted,
+    }
 }
 
 async fn pass(objects: &Objects<'_>) -> Result<Report> {
     let keys = Keys::ensure(objects).await?;
-    let set = apply_nodes(objects).await?;
-    let store = Store::new(&keys)?;
-    let seen = observe(objects, &store, &set).await?;
+    let (set, rejection) = apply_nodes(objects).await?;
+    let store = Store::new(&keys.ca, keys.token(Role::Admin)?)?;
+    let mut seen = observe(objects, &store, &set).await?;
+    seen.world.rejection = rejection;
     if let Some(identity) = &seen.world.identity {
         // Its owner follows the deletion policy.
         act::record(objects, &seen, Some(&identity.cluster), identity.awaits_restore).await?;
@@ -96,30 +116,40 @@ async fn pass(objects: &Objects<'_>) -> Result<Report> {
     let step = next_step(&seen.world);
     let refusal = act::take(&step, objects, &store, &seen).await.err();
 
-    let mut backups = None;
+    let mut backups = backups::Backups::default();
     let chores = [
         apply_budget(objects, &seen.world).await,
         act::grow_volumes(objects, &seen).await,
-        schedule_backups(objects, &seen.world).await.map(|status| backups = status),
+        backups::schedule(objects, &seen.world).await.map(|found| backups = found),
     ];
-    let troubles = chores.into_iter().filter_map(Result::err);
+    let failures = chores.into_iter().filter_map(Result::err);
+    let failures = failures.map(|error| format!("The operator {error:#}."));
     Ok(Report {
-        troubles: troubles.map(|error| format!("The operator {error:#}.")).collect(),
+        troubles: failures.chain(backups.trouble).collect(),
         refusal: refusal.map(|error| format!("{error:#}")),
-        backups: backups.unwrap_or_default(),
+        last_backup: backups.last_success,
         world: seen.world,
         step,
     })
 }
 
-async fn apply_nodes(objects: &Objects<'_>) -> Result<StatefulSet> {
+/// If a spec cannot be put into effect, gives the StatefulSet as it was and the reason. Its nodes
+/// are still running, so their status and their disruption budget must still be kept up.
+async fn apply_nodes(objects: &Objects<'_>) -> Result<(StatefulSet, Option<String>)> {
     let cluster @ Cluster { name, .. } = objects.cluster;
     let life = Lifetime::Cluster;
     let service =
         objects.apply(&cluster.named("nodes"), life, nodes::node_service(cluster)).await?;
-    let existing = objects.get(name).await?;
-    let manifest = nodes::stateful_set(cluster, &service, existing.as_ref())?;
-    objects.apply_over(existing, name, life, manifest).await
+    let existing = objects.get::<StatefulSet>(name).await?;
+    let applied = match nodes::stateful_set(cluster, &service, existing.as_ref()) {
+        Ok(manifest) => objects.apply_over(existing.clone(), name, life, manifest).await,
+        Err(error) => Err(error),
+    };
+    match (applied, existing) {
+        (Ok(set), _) => Ok((set, None)),
+        (Err(error), Some(set)) => Ok((set, Some(format!("{error:#}")))),
+        (Err(error), None) => Err(error),
+    }
 }
 
 /// Applications get their Secrets, and the Service leads anywhere, only once the data is there.
@@ -141,68 +171,45 @@ async fn apply_budget(objects: &Objects<'_>, world: &World) -> Result<()> {
     objects.apply::<PodDisruptionBudget>(name, life, budget).await.map(drop)
 }
 
-async fn schedule_backups(objects: &Objects<'_>, world: &World) -> Result<Option<CronJobStatus>> {
-    let (cluster, name) = (objects.cluster, objects.cluster.named("backup"));
-    match (&cluster.spec.backup, objects.get::<CronJob>(&name).await?) {
-        (Some(backup), existing) => {
-            let manifest = jobs::backups(cluster, backup, !world.is_filled());
-            let schedule = objects.apply_over(existing, &name, Lifetime::Cluster, manifest).await?;
-            check_running(objects, &schedule).await.map(|()| schedule.status)
-        }
-        (None, Some(schedule)) => objects.delete(&schedule).await.map(|()| None),
-        (None, None) => Ok(None),
-    }
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fake_api::{self, FakeApi};
 
-/// A backup whose pod cannot start never fails, and holds up all later ones.
-async fn check_running(objects: &Objects<'_>, schedule: &CronJob) -> Result<()> {
-    let active = schedule.status.iter().flat_map(|status| status.active.iter().flatten());
-    for name in active.filter_map(|job| job.name.as_ref()) {
-        let status = objects.api::<Job>().get_opt(name).await?.and_then(|job| job.status);
-        let is_stuck = status.is_some_and(|status| {
-            let is_late = |start: Time| start.0 + BACKUP_STARTS_WITHIN < Timestamp::now();
-            status.active > status.ready && status.start_time.is_some_and(is_late)
+    #[tokio::test]
+    async fn a_request_that_gets_no_answer_ends_the_pass() {
+        let api = FakeApi::answering(|_| None);
+        let (client, patience) = (api.client.clone(), Duration::from_millis(50));
+        let reconciler = Reconciler { client, image: "troth:1".into(), patience };
+        let error = reconciler.reconcile("bank", "demo").await.unwrap_err();
+        assert!(format!("{error:#}").contains("does not answer"), "{error:#}");
+    }
+
+    #[tokio::test]
+    async fn a_cluster_is_not_forgotten_on_the_word_of_a_proxy() {
+        let api = FakeApi::answering(|_| Some((404, json!("no route to the backend"))));
+        let reconciler = Reconciler::new(api.client.clone(), "troth:1".into());
+        assert!(reconciler.reconcile("bank", "demo").await.is_err());
+    }
+
+    #[tokio::test]
+    async fn a_status_is_written_only_to_the_cluster_that_it_was_made_for() {
+        let mut api = FakeApi::answering(|request| match &request.line {
+            line if line.contains("/status") => Some((409, json!({ "code": 409 }))),
+            line if line.contains("/trothclusters/") => {
+                let mut object = fake_api::cluster(json!({}));
+                object.metadata.resource_version = Some("7".into());
+                Some((200, json!(object)))
+            }
+            _ => Some((403, json!({ "code": 403 }))),
         });
-        ensure!(
-            !is_stuck,
-            "finds that the pod of the Job {name} does not start; mend that, and delete the Job"
-        );
-    }
-    Ok(())
-}
-
-/// Logs each condition that has changed, and makes an event of it.
-async fn announce(objects: &Objects<'_>, status: &Status) -> kube::Result<()> {
-    let cluster = objects.cluster;
-    let before = cluster.object.status.as_ref().map_or(&[][..], |status| &status.conditions);
-    for now in &status.conditions {
-        if before.iter().any(|it| it.type_ == now.type_ && it.message == now.message) {
-            continue;
+        let reconciler = Reconciler::new(api.client.clone(), "troth:1".into());
+        reconciler.reconcile("bank", "demo").await.expect("a conflict is no failure");
+        let mut last = api.next().await;
+        while api.was_asked() {
+            last = api.next().await;
         }
-        let is_bad = match &*now.type_ {
-            "Degraded" => now.status == "True",
-            _ => ["Unavailable", "DataLost", "WrongVolumes", "RestoreFailed", "Failing"]
-                .contains(&&*now.reason),
-        };
-        let Cluster { namespace, name, .. } = cluster;
-        tracing::info!(
-            namespace,
-            name,
-            condition = now.type_,
-            reason = now.reason,
-            "{}",
-            now.message
-        );
-        let event = Event {
-            type_: if is_bad { EventType::Warning } else { EventType::Normal },
-            reason: now.reason.clone(),
-            note: Some(now.message.clone()),
-            action: now.type_.clone(),
-            secondary: None,
-        };
-        // A recorder that is kept would fold all messages with one reason into the first.
-        let recorder = Recorder::new(objects.client.clone(), OPERATOR.into());
-        recorder.publish(&event, &cluster.object.object_ref(&())).await?;
+        assert!(last.line.contains("/status"), "no event follows: {}", last.line);
+        assert_eq!(last.body["metadata"]["resourceVersion"], "7");
     }
-    Ok(())
 }

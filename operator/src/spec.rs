@@ -33,11 +33,11 @@ const QUANTITY: &str = r"^[0-9]+(\.[0-9]+)?([KMGTP]i|[kMGTP])?$";
     printcolumn(name = "Live", type_ = "integer", json_path = ".status.liveNodes"),
     printcolumn(name = "Shards", type_ = "integer", json_path = ".status.shards"),
     printcolumn(
-        name = "Doing",
+        name = "Activity",
         type_ = "string",
         json_path = r#".status.conditions[?(@.type=="Progressing")].reason"#
     ),
-    printcolumn(name = "Backup", type_ = "date", json_path = ".status.lastBackup"),
+    printcolumn(name = "Backup", type_ = "date", json_path = ".status.lastBackupTime"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 // A CronJob's name may have 52 characters, and that of the backups adds seven.
@@ -63,33 +63,43 @@ pub struct Spec {
     pub split_at: Vec<String>,
 
     /// By default, the operator's own. A change restarts the nodes one at a time.
+    #[schemars(length(min = 1))]
     pub image: Option<String>,
+    /// `Always`, `IfNotPresent` or `Never`, as for a container.
     #[schemars(regex(pattern = "^(Always|IfNotPresent|Never)$"))]
     pub image_pull_policy: Option<String>,
+    /// As for a pod. The operator's own are not passed on.
     #[serde(default)]
     pub image_pull_secrets: Vec<LocalObjectReference>,
-    /// For each node. Its memory budget is three quarters of the limit.
+    /// For each node. Memory is 1Gi and the processor 100m, unless they are named. A node's memory
+    /// budget is three quarters of the limit, or else of the request, which is 256Mi or more.
     pub resources: Option<ResourceRequirements>,
     /// More flags for `troth serve`, such as `--split-size=1GiB`.
     #[serde(default)]
     pub extra_args: Vec<String>,
 
+    /// For the pods of nodes, backups and restores.
     #[serde(default)]
     pub node_selector: BTreeMap<String, String>,
+    /// For the pods of nodes, backups and restores.
     #[serde(default)]
     pub tolerations: Vec<Toleration>,
     /// Without a `podAntiAffinity`, pods are spread over hosts as far as there are several.
     pub affinity: Option<Affinity>,
     /// By default, pods are spread over zones as far as there are several.
     pub topology_spread_constraints: Option<Vec<TopologySpreadConstraint>>,
+    /// For the nodes' pods.
     pub priority_class_name: Option<String>,
     /// In place of the usual one, which runs as user 65532.
     pub pod_security_context: Option<PodSecurityContext>,
+    /// For the pods of nodes, backups and restores.
     #[serde(default)]
     pub pod_labels: BTreeMap<String, String>,
+    /// For the nodes' pods.
     #[serde(default)]
     pub pod_annotations: BTreeMap<String, String>,
 
+    /// The nodes' certificate.
     #[serde(default)]
     pub tls: Tls,
     /// Takes backups on a schedule.
@@ -120,11 +130,14 @@ pub struct Storage {
     pub class_name: Option<String>,
 }
 
-#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[derive(KubeSchema, Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
+#[x_kube(validation = Rule::new("!has(self.secretName) || !has(self.hosts) || size(self.hosts) == 0")
+    .message("hosts cannot be added to a certificate of your own"))]
 pub struct Tls {
     /// A Secret of your own, with `ca.crt`, `tls.crt` and `tls.key`. By default the operator makes
     /// an authority and a certificate, and renews that.
+    #[schemars(length(min = 1))]
     pub secret_name: Option<String>,
     /// More names or addresses for the operator's certificate, such as a load balancer's.
     #[serde(default)]
@@ -136,6 +149,7 @@ pub struct Tls {
 #[serde(rename_all = "camelCase")]
 pub struct Backup {
     /// In cron's form, such as `0 3 * * *`, in UTC.
+    #[schemars(length(min = 1))]
     pub schedule: String,
     /// How many backups to keep.
     #[serde(default = "number::<7>")]
@@ -148,6 +162,7 @@ pub struct Backup {
 #[derive(JsonSchema, Clone, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Restore {
+    /// Where another cluster's `backup.to` has put them.
     pub from: Place,
     /// One of the backups there, such as `20270104T030000Z`. By default, the latest.
     #[schemars(regex(pattern = "^[-_a-zA-Z0-9][-_.a-zA-Z0-9]*$"))]
@@ -159,15 +174,20 @@ pub struct Restore {
 #[serde(rename_all = "camelCase")]
 #[x_kube(validation = Rule::new("has(self.url) != has(self.claimName)")
     .message("give either url or claimName"))]
+#[x_kube(validation = Rule::new("has(self.url) || !has(self.secretName)")
+    .message("secretName goes with url"))]
 pub struct Place {
     /// `s3://BUCKET/PREFIX`.
     #[schemars(regex(pattern = "^s3://.+"))]
     pub url: Option<String>,
     /// A Secret whose keys are the `AWS_*` variables for `url`.
+    #[schemars(length(min = 1))]
     pub secret_name: Option<String>,
     /// The account to run as, for credentials that come with it.
+    #[schemars(length(min = 1))]
     pub service_account_name: Option<String>,
     /// A PersistentVolumeClaim.
+    #[schemars(length(min = 1))]
     pub claim_name: Option<String>,
 }
 
@@ -178,26 +198,32 @@ pub enum DeletionPolicy {
     Delete,
 }
 
+/// What the operator last saw.
 #[derive(JsonSchema, Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {
+    /// The generation of the spec that this describes, or -1 until an operator has seen one.
     pub observed_generation: Option<i64>,
     /// `Ready`, `Progressing` and `Degraded`.
     #[serde(default)]
+    #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// The store's own id for the cluster.
-    pub cluster: Option<String>,
+    #[serde(rename = "clusterID")]
+    pub cluster_id: Option<String>,
     /// How many pods there are meant to be at this moment.
     #[serde(default)]
     pub nodes: u32,
+    /// How many nodes the cluster hears from.
     #[serde(default)]
     pub live_nodes: u32,
+    /// How many shards the keys are split into.
     #[serde(default)]
     pub shards: u32,
     /// Selects the nodes' pods.
     pub selector: Option<String>,
     /// When a scheduled backup last succeeded.
-    pub last_backup: Option<Time>,
+    pub last_backup_time: Option<Time>,
 }
 
 fn number<const N: u32>() -> u32 {

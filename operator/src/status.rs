@@ -1,6 +1,5 @@
 //! Putting a pass into words, as conditions.
 
-use k8s_openapi::api::batch::v1::CronJobStatus;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 use troth_wire::pb::NodeState;
@@ -9,6 +8,7 @@ use crate::manifests::Cluster;
 use crate::plan::{Step, Wait, World};
 use crate::spec::Status;
 
+pub const PROGRESSING: &str = "Progressing";
 /// An event's note may have 1,024 bytes.
 const MESSAGE_BYTES: usize = 1000;
 
@@ -23,7 +23,7 @@ pub struct Report {
     pub refusal: Option<String>,
     /// What went wrong beside the step.
     pub troubles: Vec<String>,
-    pub backups: CronJobStatus,
+    pub last_backup: Option<Time>,
 }
 
 pub fn after(cluster: &Cluster, pass: &anyhow::Result<Report>) -> Status {
@@ -34,17 +34,17 @@ pub fn after(cluster: &Cluster, pass: &anyhow::Result<Report>) -> Status {
         Ok(report @ Report { world, .. }) => {
             let view = world.best_view();
             let live = view.map_or(0, |view| view.nodes.iter().filter(|node| node.live).count());
-            status.cluster = world.identity.as_ref().map(|identity| identity.cluster.clone());
+            status.cluster_id = world.identity.as_ref().map(|identity| identity.cluster.clone());
             (status.nodes, status.live_nodes) = (world.size, live as u32);
             status.shards = view.map_or(status.shards, |view| view.shards.len() as u32);
-            status.last_backup = report.backups.last_successful_time.clone();
+            status.last_backup_time = report.last_backup.clone().or(status.last_backup_time);
             [ready(cluster, report), progressing(cluster, report), degraded(report)]
         }
         Err(error) => {
             [None, Some(true), Some(true)].map(|is| (is, "Failing", format!("{error:#}")))
         }
     };
-    let kinds = ["Ready", "Progressing", "Degraded"].into_iter().zip(verdicts);
+    let kinds = ["Ready", PROGRESSING, "Degraded"].into_iter().zip(verdicts);
     status.conditions = kinds.map(|(kind, verdict)| condition(&status, kind, verdict)).collect();
     status
 }
@@ -85,15 +85,9 @@ fn ready(cluster: &Cluster, Report { world, step, .. }: &Report) -> Verdict {
     (Some(false), reason, message)
 }
 
-fn degraded(Report { world, troubles, backups, .. }: &Report) -> Verdict {
-    let mut troubles = troubles.clone();
-    if backups.active.as_ref().is_none_or(Vec::is_empty)
-        && backups.last_schedule_time > backups.last_successful_time
-    {
-        troubles.push("The last backup failed. Read the log of its Job.".into());
-    }
+fn degraded(Report { world, troubles, .. }: &Report) -> Verdict {
     let problems = world.best_view().map(|view| view.problems());
-    match [problems.as_deref().unwrap_or_default(), &troubles].concat().join(" ") {
+    match [problems.as_deref().unwrap_or_default(), &troubles[..]].concat().join(" ") {
         all if !all.is_empty() => (Some(true), "Problems", all),
         _ if problems.is_some() => (Some(false), "Healthy", "Nothing is wrong.".into()),
         _ => (None, "NoAnswer", "No node of the cluster answers.".into()),
@@ -131,6 +125,7 @@ fn waiting(cluster: &Cluster, world: &World, wait: &Wait) -> (&'static str, Stri
     let identity = cluster.named("identity");
     let job = world.identity.as_ref().map(|it| cluster.restore_job(it)).unwrap_or_default();
     match wait {
+        Wait::Rejected(why) => ("Failing", format!("Keeping the nodes as they are: {why}.")),
         Wait::Kubernetes => ("WaitingForPod", "Waiting for the StatefulSet's controller.".into()),
         Wait::Pod { pod, why } => ("WaitingForPod", format!("Waiting for {}: {why}.", name(pod))),
         Wait::Leaders => ("WaitingForLeaders", "Waiting for a leader in every shard.".into()),
@@ -162,5 +157,28 @@ fn waiting(cluster: &Cluster, world: &World, wait: &Wait) -> (&'static str, Stri
             ("Upgrading", format!("Waiting until every shard can spare {}.", name(pod)))
         }
         Wait::Copies => ("Replicating", "Waiting for copies to be made or moved.".into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::fake_api;
+
+    #[test]
+    fn the_time_of_the_last_backup_outlasts_trouble_with_the_next() {
+        let last = Some(Time(Timestamp::UNIX_EPOCH));
+        let mut object = fake_api::cluster(json!({}));
+        object.status = Some(Status { last_backup_time: last.clone(), ..Status::default() });
+        let report = Report {
+            world: World::default(),
+            step: Step::Rest,
+            refusal: None,
+            troubles: vec!["The operator cannot write the CronJob demo-backup.".into()],
+            last_backup: None,
+        };
+        assert_eq!(after(&Cluster::new(&object, "troth:1"), &Ok(report)).last_backup_time, last);
     }
 }

@@ -14,21 +14,19 @@ use troth_wire::pb::{self, request, response};
 use troth_wire::tls::{self, Connector};
 use troth_wire::{DEFAULT_PORT, Error};
 
-use crate::keys::{Keys, Role};
-
 const STATUS_PATIENCE: Duration = Duration::from_secs(2);
 const CHANGE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Store(GrpcDialer);
 
 impl Store {
-    pub fn new(keys: &Keys) -> Result<Self> {
+    pub fn new(ca: &str, admin_token: &str) -> Result<Self> {
         let mut roots = RootCertStore::empty();
-        for certificate in CertificateDer::pem_slice_iter(keys.ca.as_bytes()) {
+        for certificate in CertificateDer::pem_slice_iter(ca.as_bytes()) {
             roots.add(certificate.context("cannot read ca.crt")?).context("cannot use ca.crt")?;
         }
         let tls = Connector::for_peers(tls::trusting(roots.into()).with_no_client_auth());
-        Ok(Self(GrpcDialer::new(Some(keys.token(Role::Admin)?))?.through(tls)))
+        Ok(Self(GrpcDialer::new(Some(admin_token))?.through(tls)))
     }
 
     pub async fn status(&self, ip: IpAddr) -> Result<pb::Status> {

@@ -29,9 +29,9 @@ spec:
       name: Shards
       type: integer
     - jsonPath: .status.conditions[?(@.type=="Progressing")].reason
-      name: Doing
+      name: Activity
       type: string
-    - jsonPath: .status.lastBackup
+    - jsonPath: .status.lastBackupTime
       name: Backup
       type: date
     - jsonPath: .metadata.creationTimestamp
@@ -892,26 +892,30 @@ spec:
                   keep:
                     default: 7
                     description: How many backups to keep.
-                    format: uint32
+                    format: int32
                     maximum: 10000.0
                     minimum: 1.0
                     type: integer
                   schedule:
                     description: In cron's form, such as `0 3 * * *`, in UTC.
+                    minLength: 1
                     type: string
                   to:
                     description: Give each cluster a place of its own.
                     properties:
                       claimName:
                         description: A PersistentVolumeClaim.
+                        minLength: 1
                         nullable: true
                         type: string
                       secretName:
                         description: A Secret whose keys are the `AWS_*` variables for `url`.
+                        minLength: 1
                         nullable: true
                         type: string
                       serviceAccountName:
                         description: The account to run as, for credentials that come with it.
+                        minLength: 1
                         nullable: true
                         type: string
                       url:
@@ -923,6 +927,8 @@ spec:
                     x-kubernetes-validations:
                     - message: give either url or claimName
                       rule: has(self.url) != has(self.claimName)
+                    - message: secretName goes with url
+                      rule: has(self.url) || !has(self.secretName)
                 required:
                 - schedule
                 - to
@@ -942,14 +948,17 @@ spec:
                 type: array
               image:
                 description: By default, the operator's own. A change restarts the nodes one at a time.
+                minLength: 1
                 nullable: true
                 type: string
               imagePullPolicy:
+                description: "`Always`, `IfNotPresent` or `Never`, as for a container."
                 nullable: true
                 pattern: ^(Always|IfNotPresent|Never)$
                 type: string
               imagePullSecrets:
                 default: []
+                description: As for a pod. The operator's own are not passed on.
                 items:
                   description: >-
                     LocalObjectReference contains enough information to let you locate the
@@ -966,11 +975,12 @@ spec:
                 additionalProperties:
                   type: string
                 default: {}
+                description: For the pods of nodes, backups and restores.
                 type: object
               nodes:
                 default: 3
                 description: How many nodes to run. Those that are taken away are emptied first.
-                format: uint32
+                format: int32
                 maximum: 100.0
                 minimum: 1.0
                 type: integer
@@ -978,11 +988,13 @@ spec:
                 additionalProperties:
                   type: string
                 default: {}
+                description: For the nodes' pods.
                 type: object
               podLabels:
                 additionalProperties:
                   type: string
                 default: {}
+                description: For the pods of nodes, backups and restores.
                 type: object
               podSecurityContext:
                 description: In place of the usual one, which runs as user 65532.
@@ -1178,17 +1190,20 @@ spec:
                     type: object
                 type: object
               priorityClassName:
+                description: For the nodes' pods.
                 nullable: true
                 type: string
               replicas:
                 default: 3
                 description: Copies of each shard.
-                format: uint32
+                format: int32
                 maximum: 9.0
                 minimum: 1.0
                 type: integer
               resources:
-                description: For each node. Its memory budget is three quarters of the limit.
+                description: |-
+                  For each node. Memory is 1Gi and the processor 100m, unless they are named. A node's memory
+                  budget is three quarters of the limit, or else of the request, which is 256Mi or more.
                 nullable: true
                 properties:
                   claims:
@@ -1308,18 +1323,21 @@ spec:
                 nullable: true
                 properties:
                   from:
-                    description: "Where backups are: in S3, or on a volume."
+                    description: Where another cluster's `backup.to` has put them.
                     properties:
                       claimName:
                         description: A PersistentVolumeClaim.
+                        minLength: 1
                         nullable: true
                         type: string
                       secretName:
                         description: A Secret whose keys are the `AWS_*` variables for `url`.
+                        minLength: 1
                         nullable: true
                         type: string
                       serviceAccountName:
                         description: The account to run as, for credentials that come with it.
+                        minLength: 1
                         nullable: true
                         type: string
                       url:
@@ -1331,6 +1349,8 @@ spec:
                     x-kubernetes-validations:
                     - message: give either url or claimName
                       rule: has(self.url) != has(self.claimName)
+                    - message: secretName goes with url
+                      rule: has(self.url) || !has(self.secretName)
                   name:
                     description: One of the backups there, such as `20270104T030000Z`. By default, the latest.
                     nullable: true
@@ -1379,6 +1399,7 @@ spec:
                 default:
                   hosts: []
                   secretName: null
+                description: The nodes' certificate.
                 properties:
                   hosts:
                     default: []
@@ -1394,11 +1415,16 @@ spec:
                     description: |-
                       A Secret of your own, with `ca.crt`, `tls.crt` and `tls.key`. By default the operator makes
                       an authority and a certificate, and renews that.
+                    minLength: 1
                     nullable: true
                     type: string
                 type: object
+                x-kubernetes-validations:
+                - message: hosts cannot be added to a certificate of your own
+                  rule: "!has(self.secretName) || !has(self.hosts) || size(self.hosts) == 0"
               tolerations:
                 default: []
+                description: For the pods of nodes, backups and restores.
                 items:
                   description: >-
                     The pod this Toleration is attached to tolerates any taint that matches the
@@ -1552,9 +1578,12 @@ spec:
             - message: there must be at least as many nodes as replicas
               rule: self.nodes >= self.replicas
           status:
+            default:
+              observedGeneration: -1
+            description: What the operator last saw.
             nullable: true
             properties:
-              cluster:
+              clusterID:
                 description: The store's own id for the cluster.
                 nullable: true
                 type: string
@@ -1607,23 +1636,30 @@ spec:
                   - type
                   type: object
                 type: array
-              lastBackup:
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              lastBackupTime:
                 description: When a scheduled backup last succeeded.
                 format: date-time
                 nullable: true
                 type: string
               liveNodes:
                 default: 0
-                format: uint32
+                description: How many nodes the cluster hears from.
+                format: int32
                 minimum: 0.0
                 type: integer
               nodes:
                 default: 0
                 description: How many pods there are meant to be at this moment.
-                format: uint32
+                format: int32
                 minimum: 0.0
                 type: integer
               observedGeneration:
+                description: >-
+                  The generation of the spec that this describes, or -1 until an operator has
+                  seen one.
                 format: int64
                 nullable: true
                 type: integer
@@ -1633,7 +1669,8 @@ spec:
                 type: string
               shards:
                 default: 0
-                format: uint32
+                description: How many shards the keys are split into.
+                format: int32
                 minimum: 0.0
                 type: integer
             type: object

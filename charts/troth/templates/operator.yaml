@@ -25,7 +25,7 @@ spec:
         - name: operator
           command: [troth-operator, run]
           args:
-            - {{ printf "--image=%s" (include "troth.image" .) | quote }}
+            - {{ printf "--default-image=%s" (include "troth.image" .) | quote }}
             {{- if .Values.operator.allNamespaces }}
             - --all-namespaces
             {{- end }}

@@ -12,7 +12,8 @@ use super::{Cluster, bytes, literal};
 /// alters the pods, and scaling restarts nothing otherwise.
 pub const FOUNDERS: u32 = 3;
 const HTTP_PORT: u16 = 7655;
-const LEAST_MEMORY_LIMIT: u64 = 256 << 20;
+const USUAL_MEMORY: &str = "1Gi";
+const LEAST_MEMORY: u64 = 256 << 20;
 const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 
 /// It replaces no pod by itself, and once it exists, only the plan changes its size.
@@ -55,19 +56,15 @@ pub fn stateful_set(
 
 fn pod(cluster: &Cluster, any_address: &str) -> Result<Value> {
     let spec = cluster.spec;
-    let usual = || json!({ "limits": { "memory": "1Gi" } });
-    let mut resources = spec.resources.as_ref().map_or_else(usual, |resources| json!(resources));
-    // A pod that asks for no processor gets next to none on a busy host, and loses its elections.
-    if ["requests", "limits"].iter().all(|kind| resources[kind]["cpu"].is_null()) {
-        resources["requests"]["cpu"] = "100m".into();
-    }
+    let resources = resources(cluster);
+    let memory = amount(&resources, "memory").unwrap_or(USUAL_MEMORY);
     let field =
         |name, path| json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } });
     let mut pod = cluster.pod(
         "node",
         json!({
             "command": ["troth", "serve"],
-            "args": arguments(cluster, any_address, resources["limits"]["memory"].as_str())?,
+            "args": arguments(cluster, any_address, bytes(memory)?)?,
             "env": [
                 field("POD", "metadata.name".to_owned()),
                 field("ZONE", format!("metadata.labels['{ZONE_LABEL}']")),
@@ -102,6 +99,23 @@ fn pod(cluster: &Cluster, any_address: &str) -> Result<Value> {
     Ok(pod)
 }
 
+fn resources(cluster: &Cluster) -> Value {
+    let mut resources = json!(cluster.spec.resources);
+    if amount(&resources, "memory").is_none() {
+        resources["limits"]["memory"] = USUAL_MEMORY.into();
+    }
+    // A pod that asks for no processor gets next to none on a busy host, and loses its elections.
+    if amount(&resources, "cpu").is_none() {
+        resources["requests"]["cpu"] = "100m".into();
+    }
+    resources
+}
+
+/// The limit on a resource, or else the request for it.
+fn amount<'a>(resources: &'a Value, name: &str) -> Option<&'a str> {
+    ["limits", "requests"].iter().find_map(|kind| resources[kind][name].as_str())
+}
+
 /// Hosts get no spread constraint: beside one for zones, it would ignore any host without a zone.
 fn spread(cluster: &Cluster, pod_spec: &mut Value) {
     let nodes = json!({ "matchLabels": cluster.node_labels() });
@@ -124,11 +138,8 @@ fn spread(cluster: &Cluster, pod_spec: &mut Value) {
     };
 }
 
-fn arguments(
-    cluster: &Cluster,
-    any_address: &str,
-    memory_limit: Option<&str>,
-) -> Result<Vec<String>> {
+fn arguments(cluster: &Cluster, any_address: &str, memory: u64) -> Result<Vec<String>> {
+    ensure!(memory >= LEAST_MEMORY, "a node needs 256Mi of memory or more");
     let mut arguments = vec![
         // A folder of its own, since a fresh file system has `lost+found` at its top.
         "--data=/data/troth".to_owned(),
@@ -139,12 +150,16 @@ fn arguments(
         "--zone=$(ZONE)".to_owned(),
         "--certs=/tls".to_owned(),
         "--tokens=/tokens/tokens".to_owned(),
+        format!("--memory={}MiB", (memory >> 20) * 3 / 4),
     ];
-    if let Some(limit) = memory_limit.map(bytes).transpose()? {
-        ensure!(limit >= LEAST_MEMORY_LIMIT, "a node needs a memory limit of 256Mi or more");
-        arguments.push(format!("--memory={}MiB", (limit >> 20) * 3 / 4));
+    // A node refuses a flag that is given twice, so that each pod would fail in its turn.
+    let flag = |argument: &str| argument.split('=').next().unwrap_or_default().to_owned();
+    let own = Vec::from_iter(arguments.iter().map(|argument| flag(argument)));
+    for extra in &cluster.spec.extra_args {
+        let flag = flag(extra);
+        ensure!(!own.contains(&flag), "extraArgs cannot have {flag}, which the operator sets");
+        arguments.push(literal(extra));
     }
-    arguments.extend(cluster.spec.extra_args.iter().map(|argument| literal(argument)));
     Ok(arguments)
 }
 

@@ -1,12 +1,5 @@
 use super::*;
-
-fn object(spec: Value) -> TrothCluster {
-    let mut spec = spec;
-    spec["storage"] = json!({ "size": "1Gi" });
-    let mut object = TrothCluster::new("demo", serde_json::from_value(spec).unwrap());
-    object.metadata.namespace = Some("bank".into());
-    object
-}
+use crate::fake_api::cluster as object;
 
 fn node_pod(spec: Value) -> Result<Value> {
     node_pod_on("IPv4", spec)
@@ -28,6 +21,23 @@ fn the_memory_budget_follows_the_limit() {
     assert!(has_argument(&with("2Gi").unwrap(), "--memory=1536MiB"));
     assert!(has_argument(&node_pod(json!({})).unwrap(), "--memory=768MiB"));
     assert!(with("100Mi").unwrap_err().to_string().contains("256Mi"));
+}
+
+#[test]
+fn a_node_without_a_memory_limit_keeps_to_its_request_or_gets_the_usual_limit() {
+    let with = |requests| node_pod(json!({ "resources": { "requests": requests } })).unwrap();
+    let limit = |pod: Value| pod["spec"]["containers"][0]["resources"]["limits"]["memory"].clone();
+    assert!(has_argument(&with(json!({ "memory": "4Gi" })), "--memory=3072MiB"));
+    assert!(limit(with(json!({ "memory": "4Gi" }))).is_null());
+    assert_eq!(limit(with(json!({ "cpu": 2 }))), "1Gi");
+}
+
+#[test]
+fn a_flag_that_the_operator_sets_cannot_be_given_again() {
+    for arguments in [json!(["--memory=2GiB"]), json!(["--threads", "2", "--memory", "2GiB"])] {
+        let error = node_pod(json!({ "extraArgs": arguments })).unwrap_err();
+        assert!(error.to_string().contains("cannot have --memory,"), "{error}");
+    }
 }
 
 #[test]

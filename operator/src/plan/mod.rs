@@ -44,6 +44,8 @@ pub enum Step {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Wait {
+    /// The spec cannot be put into effect, for this reason.
+    Rejected(String),
     Kubernetes,
     Pod {
         pod: u32,
@@ -69,7 +71,8 @@ impl From<Wait> for Step {
     }
 }
 
-const RULES: [fn(&World) -> Option<Step>; 12] = [
+const RULES: [fn(&World) -> Option<Step>; 13] = [
+    rejected,
     scaling::grow,
     upgrading::replace_broken,
     forming::form,
@@ -86,6 +89,11 @@ const RULES: [fn(&World) -> Option<Step>; 12] = [
 
 pub fn next_step(world: &World) -> Step {
     RULES.iter().find_map(|rule| rule(world)).unwrap_or(Step::Rest)
+}
+
+/// The rules count on the pods' template following the spec, so half a change is never made.
+fn rejected(world: &World) -> Option<Step> {
+    world.rejection.clone().map(|why| Wait::Rejected(why).into())
 }
 
 /// The later rules change the cluster, which they do only on the word of its leader.

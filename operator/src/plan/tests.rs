@@ -163,6 +163,16 @@ fn a_cluster_is_formed_once() {
 }
 
 #[test]
+fn no_part_of_a_rejected_spec_is_carried_out() {
+    let rejected = |case: Case| case.with(|world| world.rejection = Some("bad".into()));
+    let wait = || Wait::Rejected("bad".into()).into();
+    check([
+        ("more nodes", rejected(settled(3).wanting(5)), wait()),
+        ("fewer", rejected(settled(5).wanting(3)), wait()),
+    ]);
+}
+
+#[test]
 fn only_a_new_cluster_is_restored() {
     let asked = || settled(3).with(|world| world.wants_restore = true);
     let noted = || asked().unrecorded().with(|world| world.owes_restore = true);

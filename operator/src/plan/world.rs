@@ -26,6 +26,8 @@ pub struct World {
     /// The ordinals that the members' addresses give.
     pub ordinals: BTreeMap<String, u32>,
     pub restore_job: Option<JobState>,
+    /// Why the StatefulSet is not as the spec says.
+    pub rejection: Option<String>,
 }
 
 /// The record that a cluster was formed. It lasts as long as the volumes are meant to.
