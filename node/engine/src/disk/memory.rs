@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 
-use super::{Disk, File};
+use super::{Disk, File, Space};
 
 const SECTOR_BYTES: usize = 512;
 
@@ -16,6 +16,7 @@ const SECTOR_BYTES: usize = 512;
 pub struct MemoryDisk {
     files: Mutex<BTreeMap<String, Arc<MemoryFile>>>,
     power: Arc<Power>,
+    looks_full: AtomicBool,
 }
 
 /// How many more changes the disk takes before it fails them all.
@@ -44,14 +45,14 @@ struct MemoryFile {
     power: Arc<Power>,
 }
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 struct Contents {
     current: Vec<u8>,
     synced: Vec<u8>,
     unsynced: Vec<Change>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Change {
     Write { offset: usize, bytes: Vec<u8> },
     Resize(usize),
@@ -103,6 +104,25 @@ impl MemoryDisk {
         after
     }
 
+    /// Returns the disk as the next process finds it if the power stays on: all that was written
+    /// can be read. An unsynced change that `is_dirty` does not pick was dropped by a failed sync,
+    /// and no later one will write it.
+    pub fn reopen(&self, mut is_dirty: impl FnMut() -> bool) -> Self {
+        self.fail_after(0);
+        let after = Self::default();
+        for (name, file) in &*self.files.lock() {
+            let mut contents = file.contents.lock().clone();
+            contents.unsynced.retain(|change| matches!(change, Change::Resize(_)) || is_dirty());
+            *after.add(name, Vec::new()).contents.lock() = contents;
+        }
+        after
+    }
+
+    /// Has it report no free space, though it goes on taking writes.
+    pub fn look_full(&self, is_full: bool) {
+        self.looks_full.store(is_full, Relaxed);
+    }
+
     fn add(&self, name: &str, bytes: Vec<u8>) -> Arc<MemoryFile> {
         let contents = Contents { current: bytes.clone(), synced: bytes, unsynced: Vec::new() };
         let file = Arc::new(MemoryFile { contents: contents.into(), power: self.power.clone() });
@@ -143,6 +163,11 @@ impl Disk for MemoryDisk {
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
         let inside = |name: &String| Some(name.strip_prefix(folder)?.strip_prefix('/')?.to_owned());
         Ok(self.files.lock().keys().filter_map(inside).collect())
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let free = if self.looks_full.load(Relaxed) { 0 } else { Space::ENDLESS.free };
+        Ok(Space { free, ..Space::ENDLESS })
     }
 }
 

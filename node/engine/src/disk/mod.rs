@@ -6,6 +6,7 @@
 #[cfg(any(test, feature = "simulation"))]
 mod memory;
 mod os;
+mod pending;
 mod reserve;
 mod sealed;
 #[cfg(test)]
@@ -41,9 +42,11 @@ pub trait Disk: Debug + Send + Sync {
     /// The names of the files in `folder`, without the folder.
     fn list(&self, folder: &str) -> io::Result<Vec<String>>;
 
-    /// How much room there is. By default there is no end to it.
-    fn space(&self) -> io::Result<Space> {
-        Ok(Space { size: 1 << 60, free: 1 << 60, reserved: 0 })
+    fn space(&self) -> io::Result<Space>;
+
+    /// The number of the oldest write or sync that has not returned yet.
+    fn oldest_pending(&self) -> Option<u64> {
+        None
     }
 
     /// Tries to set aside `bytes` in all, for writes to fall back on when the disk is full.
@@ -62,6 +65,10 @@ pub struct Space {
     pub free: u64,
     /// Set aside for this folder, and not part of `free`.
     pub reserved: u64,
+}
+
+impl Space {
+    const ENDLESS: Self = Self { size: 1 << 60, free: 1 << 60, reserved: 0 };
 }
 
 pub trait File: Debug + Send + Sync {

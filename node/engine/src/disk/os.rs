@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::pending::Pending;
 use super::reserve::Reserve;
 use super::{Disk, File, Space};
 use crate::{Error, Result};
@@ -16,6 +17,7 @@ pub struct OsDisk {
     root: PathBuf,
     lock: Arc<FolderLock>,
     reserve: Arc<Reserve>,
+    pending: Arc<Pending>,
 }
 
 /// Every open file shares in the lock, so that nothing can write once it is released.
@@ -29,6 +31,7 @@ struct FolderLock {
 struct OsFile {
     file: fs::File,
     reserve: Arc<Reserve>,
+    pending: Arc<Pending>,
     _lock: Arc<FolderLock>,
 }
 
@@ -49,11 +52,17 @@ impl OsDisk {
             Err(TryLockError::Error(cause)) => return Err(Error::io(root, cause)),
         }
         let lock = Arc::new(FolderLock { file, _witness: Box::new(witness) });
-        Ok(Self { reserve: Arc::new(Reserve::new(open("reserve")?)), root, lock })
+        let reserve = Arc::new(Reserve::new(open("reserve")?));
+        Ok(Self { root, lock, reserve, pending: Arc::default() })
     }
 
     fn adopt(&self, file: fs::File) -> Arc<dyn File> {
-        Arc::new(OsFile { file, reserve: self.reserve.clone(), _lock: self.lock.clone() })
+        let (reserve, pending) = (self.reserve.clone(), self.pending.clone());
+        Arc::new(OsFile { file, reserve, pending, _lock: self.lock.clone() })
+    }
+
+    fn sync_folder_of(&self, name: &str) -> io::Result<()> {
+        self.pending.track(|| sync_folder_of(&self.path(name)))
     }
 }
 
@@ -92,7 +101,9 @@ impl Disk for OsDisk {
     fn open(&self, name: &str) -> io::Result<Option<Arc<dyn File>>> {
         match options().open(self.path(name)) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            file => Ok(Some(self.adopt(file?))),
+            Err(error) => Err(error),
+            // A process that was killed may have given it this name, and not synced that.
+            Ok(file) => self.sync_folder_of(name).map(|()| Some(self.adopt(file))),
         }
     }
 
@@ -104,12 +115,12 @@ impl Disk for OsDisk {
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         self.reserve.back(|| fs::rename(self.path(from), self.path(to)))?;
-        sync_folder_of(&self.path(to))
+        self.sync_folder_of(to)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.path(name))?;
-        sync_folder_of(&self.path(name))
+        self.sync_folder_of(name)
     }
 
     fn list(&self, folder: &str) -> io::Result<Vec<String>> {
@@ -123,8 +134,12 @@ impl Disk for OsDisk {
         let blocks = rustix::fs::fstatvfs(&self.lock.file)?;
         let (size, free) = (blocks.f_blocks * blocks.f_frsize, blocks.f_bavail * blocks.f_frsize);
         // Some file systems give no figures.
-        let (size, free) = if size == 0 { (1 << 60, 1 << 60) } else { (size, free) };
-        Ok(Space { size, free, reserved: self.reserve.bytes()? })
+        let space = if size == 0 { Space::ENDLESS } else { Space { size, free, reserved: 0 } };
+        Ok(Space { reserved: self.reserve.bytes()?, ..space })
+    }
+
+    fn oldest_pending(&self) -> Option<u64> {
+        self.pending.oldest()
     }
 
     fn reserve(&self, bytes: u64) {
@@ -150,10 +165,10 @@ impl File for OsFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.reserve.back(|| self.file.write_all_at(bytes, offset))
+        self.pending.track(|| self.reserve.back(|| self.file.write_all_at(bytes, offset)))
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.pending.track(|| self.file.sync_data())
     }
 }

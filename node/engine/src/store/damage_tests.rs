@@ -185,3 +185,22 @@ fn no_power_cut_passes_for_damage_while_the_file_grows_and_shrinks() {
     assert!(sizes.windows(2).any(|pair| pair[0] < pair[1]));
     assert!(sizes.windows(2).any(|pair| pair[0] > pair[1]));
 }
+
+#[test]
+fn a_checkpoint_that_a_restart_found_in_the_page_cache_survives_a_later_power_cut() {
+    let mut random = Rng::with_seed(1);
+    for (failed_at, cut_at) in (0..40).flat_map(|first| (2..12).map(move |second| (first, second)))
+    {
+        let (disk, store) = new_store();
+        checkpoint(&store, 1, &rows(1, 8, 10)).unwrap();
+        disk.fail_after(failed_at);
+        let _ = checkpoint(&store, 2, &rows(2, 8, 10));
+        let found = read(&Store::open(&disk.crash(|| true), CACHE_BYTES).unwrap()).unwrap();
+
+        let disk = disk.reopen(|| false);
+        disk.fail_after(cut_at);
+        let _ = Store::open(&disk, CACHE_BYTES);
+        let store = Store::open(&disk.crash(|| random.bool()), CACHE_BYTES).unwrap();
+        assert_eq!(read(&store).unwrap(), found, "{failed_at} {cut_at}");
+    }
+}

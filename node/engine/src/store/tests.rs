@@ -159,7 +159,9 @@ fn a_snapshot_leaves_no_table_behind_whether_installed_dropped_or_cut_short() {
     stored.shard = Shard::new(stored.receive_own_snapshot().install(GROUP).unwrap());
     assert_eq!(stored.table_count(), tables);
 
+    stored.checkpoint();
     drop(stored.receive_own_snapshot());
+    assert!(stored.store.has_backlog());
     stored.checkpoint();
     assert_eq!(stored.table_count(), tables);
 

@@ -118,7 +118,6 @@ impl Incoming {
     pub fn install(mut self, group: GroupId) -> Result<Checkpoint> {
         let header = self.header.take().expect("only a complete snapshot is installed");
         self.store.commit(|txn| header.create(txn, group))?;
-        self.store.has_backlog.store(true, Relaxed);
         Checkpoint::read(&self.store, group)
     }
 }
@@ -126,5 +125,6 @@ impl Incoming {
 impl Drop for Incoming {
     fn drop(&mut self) {
         self.store.arriving.lock().remove(&self.generation);
+        self.store.has_backlog.store(true, Relaxed);
     }
 }

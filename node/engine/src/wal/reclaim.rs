@@ -21,6 +21,13 @@ impl Wal {
         targets.collect()
     }
 
+    /// How many segments must be kept for the sake of an entry.
+    pub fn segments_needed_by(&self, group: GroupId, index: u64) -> Option<usize> {
+        let state = self.state.lock();
+        let (_, place) = state.index.groups.get(&group)?.entries(index..index + 1).next()?;
+        Some(state.segments.range(place.segment..).count())
+    }
+
     /// Frees the oldest segment, if it is not the last and each entry in it has been purged or
     /// passes `may_carry`. Those entries are first written again at the end of the log, with
     /// every group's vote and purge point.

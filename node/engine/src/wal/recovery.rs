@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::index::{Index, Place};
-use super::record::{self, MARKER_BYTES, Record};
+use super::record::{self, MARKER_BYTES, Record, SEAL_BYTES};
 use super::segment::{self, HEADER_BYTES, Segment, WATERMARK_OFFSET};
 use crate::Result;
 use crate::disk::Disk;
@@ -23,14 +23,15 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered> {
     };
     let mut index = Index::new();
     let mut segments = BTreeMap::new();
-    let mut number = first;
+    let (mut number, mut sealed_last) = (first, None);
     let (segment, bytes, end) = loop {
         let (segment, bytes) = Segment::read(disk, number)?;
         segments.insert(number, segment.clone());
         match replay(number, &bytes, &mut index) {
-            None => number += 1,
-            Some(end) => break (segment, bytes, end),
+            End::Sealed(end) => sealed_last = Some(Doubtful::of(segment, &bytes, end)),
+            End::Open(end) => break (segment, bytes, end),
         }
+        number += 1;
     };
 
     let tail = &bytes[end as usize..];
@@ -56,25 +57,50 @@ pub(super) fn recover(disk: &dyn Disk) -> Result<Recovered> {
             "cut the log's torn tail"
         );
     }
-    // What was read may have come from the page cache alone. It is about to be relied on.
-    segment.erase_durably(end, end + torn_bytes)?;
+    sealed_last.map_or(Ok(()), Doubtful::make_durable)?;
+    segment.erase(end, end + torn_bytes)?;
+    Doubtful::of(segment.clone(), &bytes, end).make_durable()?;
     segment.mark_synced(0..end)?;
     let kept = segments.split_off(&index.first_segment);
     segments.into_keys().chain(leftover).try_for_each(|number| segment::remove(disk, number))?;
     Ok(Recovered { index, segments: kept, end: end + MARKER_BYTES })
 }
 
-/// Notes a segment's records. Returns where its sound frames end, or `None` if it is sealed.
-fn replay(segment: u64, bytes: &[u8], index: &mut Index) -> Option<u32> {
+/// Where a segment's sound frames end.
+enum End {
+    Sealed(u32),
+    Open(u32),
+}
+
+fn replay(segment: u64, bytes: &[u8], index: &mut Index) -> End {
     let mut offset = HEADER_BYTES;
     while let Some(frame) = record::parse(&bytes[offset as usize..]) {
         if frame.record == Record::Seal {
-            return None;
+            return End::Sealed(offset + SEAL_BYTES);
         }
         index.note(frame.record, frame.payload, Place { segment, offset, len: frame.len });
         offset += frame.len;
     }
-    Some(offset)
+    End::Open(offset)
+}
+
+/// The frames beyond a segment's watermark, which may have been read from the page cache alone.
+struct Doubtful {
+    segment: Segment,
+    offset: u32,
+    frames: Vec<u8>,
+}
+
+impl Doubtful {
+    fn of(segment: Segment, bytes: &[u8], end: u32) -> Self {
+        let offset = segment::watermark(bytes).clamp(HEADER_BYTES, end);
+        Self { segment, offset, frames: bytes[offset as usize..end as usize].to_vec() }
+    }
+
+    /// A sync alone would not do: after one has failed, Linux takes those pages for written.
+    fn make_durable(self) -> Result<()> {
+        self.segment.write_durably(self.offset, &self.frames)
+    }
 }
 
 /// The segments before the log's start are about to be removed, so nothing may need them.

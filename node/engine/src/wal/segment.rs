@@ -143,9 +143,8 @@ impl Segment {
         Ok(())
     }
 
-    pub fn erase_durably(&self, from: u32, to: u32) -> Result<()> {
-        self.check(from, write_zeros(&*self.file, from.into(), to.into()))?;
-        self.check(from, self.file.sync())
+    pub fn erase(&self, from: u32, to: u32) -> Result<()> {
+        self.check(from, write_zeros(&*self.file, from.into(), to.into()))
     }
 
     pub fn damaged_at(&self, offset: u32) -> Error {

@@ -50,13 +50,14 @@ impl Anchor {
     }
 
     pub fn read(file: &dyn File) -> io::Result<Self> {
-        // The newer copy may be in the page cache alone, and the other is about to be overwritten.
-        file.sync()?;
         let [a, b] = OFFSETS;
         let copies = [(Contents::read(file, a)?, [b, a]), (Contents::read(file, b)?, [a, b])];
         let sound = copies.into_iter().filter_map(|(copy, offsets)| Some((copy?, offsets)));
         let newest = sound.max_by_key(|(contents, _)| contents.sequence);
         let (contents, offsets) = newest.ok_or(Damage::Anchor(OFFSETS))?;
+        // It may be in the page cache alone, where a failed sync leaves it as if it were written.
+        contents.write(file, offsets[1])?;
+        file.sync()?;
         Ok(Self { contents, has_changed: false, offsets })
     }
 

@@ -1,4 +1,4 @@
-//! The log against a model, with power cuts at any change to the disk.
+//! The log against a model, with power cuts, kills and failed syncs at any change to the disk.
 
 use proptest::collection::vec;
 use proptest::prelude::*;
@@ -104,9 +104,14 @@ impl Trial {
     }
 
     fn recover(&mut self) {
-        for changes in [self.random.u32(..4), self.random.u32(..6), u32::MAX] {
-            let survival = self.random.u8(..=4);
-            self.disk = Arc::new(self.disk.crash(|| self.random.u8(..4) < survival));
+        let attempts = [self.random.u32(..6), self.random.u32(..10), u32::MAX];
+        for (attempt, changes) in attempts.into_iter().enumerate() {
+            let (survival, loses_power) = (self.random.u8(..=4), self.random.bool());
+            let mut survives = || self.random.u8(..4) < survival;
+            self.disk = Arc::new(match loses_power {
+                true => self.disk.crash(survives),
+                false => self.disk.reopen(|| attempt > 0 || survives()),
+            });
             self.disk.fail_after(changes);
             match Wal::open(self.disk.clone(), OPTIONS) {
                 Ok(wal) => self.wal = wal,
@@ -138,5 +143,23 @@ proptest! {
             }
         }
         trial.recover();
+    }
+}
+
+/// Fails each change of a sync that starts a new segment, restarts, and only then cuts the power.
+#[test]
+fn what_a_restart_found_in_the_page_cache_survives_a_later_power_cut() {
+    for (changes, is_dirty) in (0..14).flat_map(|changes| [(changes, true), (changes, false)]) {
+        let (disk, wal) = new_log();
+        append_synced(&wal, 0..4);
+        wal.append(GROUP, (4..6).map(entry));
+        disk.fail_after(changes);
+        let _ = wal.sync();
+
+        let disk = Arc::new(disk.reopen(|| is_dirty));
+        let wal = Wal::open(disk.clone(), OPTIONS).unwrap();
+        let next = wal.group_state(GROUP).last.unwrap().index + 1;
+        append_synced(&wal, next..8);
+        assert_holds(&Wal::open(Arc::new(disk.crash(|| false)), OPTIONS).unwrap(), 0..8);
     }
 }
