@@ -7,8 +7,9 @@ use bytes::Bytes;
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyByteArray, PyBytes, PyMemoryView, PyString};
-use troth_client::{KeyRange, Lock, Scan, limits};
+use troth_client::{KeyRange, Lock, Scan};
 use troth_wire::Mutex;
+use troth_wire::limits;
 
 use crate::errors::{invalid, refusal};
 

@@ -6,8 +6,9 @@ use std::time::UNIX_EPOCH;
 use bytes::Bytes;
 use futures::future::OptionFuture;
 use pyo3::prelude::*;
-use troth_client::{Client, Code, Config, Error, Prepared, Result, Url, pb};
+use troth_client::{Client, Code, Config, Error, Prepared, Result, Url};
 use troth_wire::Mutex;
+use troth_wire::pb;
 
 use crate::arguments::{self, Data, Delta, Options, positive_duration, staleness};
 use crate::call::Call;
@@ -97,8 +98,7 @@ impl Connection {
         timeout: f64,
     ) -> PyResult<Self> {
         let url = url.parse().map_err(refusal)?;
-        let config =
-            Config { token, ca, timeout: positive_duration("timeout", timeout)?, seed: None };
+        let config = Config { token, ca, timeout: positive_duration("timeout", timeout)? };
         let live = dial(py, &url, &config)?;
         Ok(Self::new(Place::Cluster(url, config), live))
     }

@@ -16,7 +16,7 @@ fn class_name(code: Code) -> &'static str {
     match code {
         Code::Conflict => "Conflict",
         Code::Deadlock => "Deadlock",
-        Code::TransactionLost | Code::ShardMoved => "TransactionLost",
+        Code::TransactionLost => "TransactionLost",
         Code::LockTimeout => "LockTimeout",
         Code::KeyExists => "KeyExists",
         Code::NotAnInteger => "NotAnInteger",
@@ -32,7 +32,7 @@ fn class_name(code: Code) -> &'static str {
         Code::XidConflict => "XidConflict",
         Code::InvalidArgument => "InvalidArgument",
         Code::CommitUnknown => "CommitUnknown",
-        Code::Internal => "TrothError",
+        _ => "TrothError",
     }
 }
 

@@ -38,7 +38,7 @@ impl Folder {
         let opened = receiver.await.map_err(|_| failed("the database failed to start".into()))?;
         let (dialer, folder) = opened.map_err(|error| failed(error.to_string()))?;
         let addresses = vec![Embedded::ADDRESS.to_owned()];
-        Ok((folder, Client::connect_through(dialer, addresses, Config::default()).await?))
+        Ok((folder, Client::connect_through(dialer, addresses, None).await?))
     }
 
     /// Starts to close, unless that has been done. It goes on whether or not anyone waits.

@@ -1,23 +1,23 @@
 //! The command line.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use bytes::Bytes;
-use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 use troth_client::{Client, Config};
 
 use crate::bench::Bench;
 use crate::certs::Certs;
 use crate::serve::Serve;
+use crate::values::{bytes, seconds};
 use crate::{archive, python, topology};
+
+const FIRST_STEPS: &str = "To try it, run `troth dev`, and then `troth put KEY VALUE` beside it.";
 
 /// Troth, a transactional key-value store.
 #[derive(Parser)]
-#[command(name = "troth", bin_name = "troth", version)]
+#[command(name = "troth", bin_name = "troth", version, after_help = FIRST_STEPS)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -114,6 +114,7 @@ pub struct Listing {
 
 #[derive(Args)]
 pub struct OneKey {
+    /// Taken byte for byte
     #[arg(value_parser = bytes())]
     pub key: Bytes,
     #[command(flatten)]
@@ -122,8 +123,10 @@ pub struct OneKey {
 
 #[derive(Args)]
 pub struct Put {
+    /// Taken byte for byte
     #[arg(value_parser = bytes())]
     pub key: Bytes,
+    /// Taken byte for byte, and may be empty
     #[arg(value_parser = bytes(), allow_negative_numbers = true)]
     pub value: Bytes,
     #[command(flatten)]
@@ -184,7 +187,7 @@ pub struct OneXid {
 
 #[derive(Args)]
 pub struct Cluster {
-    /// Any node of the cluster, or several
+    /// Any node of the cluster, or several. TROTH_TOKEN gives the token, and TROTH_CA the authority
     #[arg(long, env = "TROTH_URL", hide_env_values = true, default_value = "127.0.0.1:7654")]
     url: String,
     /// How long to wait for an unreachable cluster [default: 10; for init and split, 60]
@@ -203,24 +206,4 @@ impl Cluster {
         };
         Client::connect(&self.url, config).await
     }
-}
-
-/// Takes an argument as it is, text or not.
-pub fn bytes() -> impl TypedValueParser<Value = Bytes> {
-    OsStringValueParser::new().map(|argument: OsString| Bytes::from(argument.into_vec()))
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let duration = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    duration.filter(|duration| !duration.is_zero()).ok_or("expected a positive number of seconds")
-}
-
-/// A bare number is seconds.
-pub fn duration(text: &str) -> Result<Duration, &'static str> {
-    let duration = seconds(text).ok().or_else(|| humantime::parse_duration(text).ok());
-    duration.filter(|duration| !duration.is_zero()).ok_or("expected a time such as 90s or 5m")
-}
-
-pub fn size(text: &str) -> Result<u64, &'static str> {
-    parse_size::parse_size(text).map_err(|_| "expected a size such as 512MiB or 2GiB")
 }

@@ -8,8 +8,9 @@ use serde_json::json;
 use troth_client::{KeyRange, Options, Scan};
 use troth_load::{Keys, OnTroth, Subject, Workload, fill, measure};
 
-use crate::args::{Cluster, duration};
+use crate::args::Cluster;
 use crate::output::{print, print_json};
+use crate::values::duration;
 
 #[derive(Args)]
 pub struct Bench {

@@ -11,11 +11,11 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use troth_client::{Client, Config};
+use troth_wire::DEFAULT_PORT;
 
 use crate::args::Dev;
 use crate::serve::stop_signal;
 
-const DEFAULT_PORT: u16 = 7654;
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
 

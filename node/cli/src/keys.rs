@@ -4,7 +4,8 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, Result};
 use serde_json::{Map, Value};
-use troth_client::{KeyRange, Options, Quoted, Scan};
+use troth_client::{KeyRange, Options, Scan};
+use troth_wire::Quoted;
 
 use crate::args::{self, OneKey, Put};
 use crate::output::{self, escaped, set_bytes};

@@ -12,6 +12,7 @@ mod serve;
 mod status;
 mod topology;
 mod transactions;
+mod values;
 mod verify;
 
 use std::ffi::OsString;

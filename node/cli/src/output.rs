@@ -61,14 +61,14 @@ pub fn set_bytes(object: &mut Map<String, Value>, name: &str, bytes: &[u8]) {
 }
 
 /// Sets `start` and `end`. An open end is `null`.
-pub fn set_range(object: &mut Map<String, Value>, range: &troth_client::pb::Range) {
+pub fn set_range(object: &mut Map<String, Value>, range: &troth_wire::pb::Range) {
     set_bytes(object, "start", &range.start);
     object.insert("end".into(), Value::Null);
     range.end.iter().for_each(|end| set_bytes(object, "end", end));
 }
 
-pub fn range(range: &troth_client::pb::Range) -> String {
-    let bound = |key: &[u8]| troth_client::Quoted(key).to_string();
+pub fn range(range: &troth_wire::pb::Range) -> String {
+    let bound = |key: &[u8]| troth_wire::Quoted(key).to_string();
     format!(
         "{} to {}",
         bound(&range.start),

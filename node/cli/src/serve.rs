@@ -12,7 +12,7 @@ use tracing_subscriber::EnvFilter;
 use troth_client::Url;
 use troth_server::{Budget, Policy, Server, ServerConfig};
 
-use crate::args::{duration, size};
+use crate::values::{duration, size};
 
 const DEFAULT_HTTP: &str = "127.0.0.1:7655";
 /// openraft reports every unanswered message as an error. The node says what matters itself.
@@ -67,6 +67,9 @@ pub struct Serve {
     /// Rebuild a silent node's replicas elsewhere after this long [default: 5m]
     #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Upkeep")]
     rebuild_after: Option<Duration>,
+    /// Stop, so that other nodes take over, when the disk hangs for this long [default: 30s]
+    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Upkeep")]
+    disk_timeout: Option<Duration>,
     /// Split a shard at this size; 0 means never [default: 512MiB]
     #[arg(long, value_name = "SIZE", value_parser = split_size, help_heading = "Upkeep")]
     split_size: Option<u64>,
@@ -112,6 +115,7 @@ pub async fn run(args: Serve) -> Result<()> {
         budget: args.memory.map(Budget::for_memory).unwrap_or_default(),
         policy: Policy {
             rebuild_after: args.rebuild_after.unwrap_or(usual.rebuild_after),
+            disk_timeout: args.disk_timeout.unwrap_or(usual.disk_timeout),
             split_bytes: args.split_size.or(usual.split_bytes).filter(|&bytes| bytes > 0),
             split_load: args.split_load.or(usual.split_load).filter(|&rate| rate > 0),
             slow_transaction: args.slow_transaction.unwrap_or(usual.slow_transaction),

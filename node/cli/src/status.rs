@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use indicatif::HumanBytes;
 use serde_json::{Map, Value, json};
-use troth_client::pb::{GroupStatus, NodeState, NodeStatus, Status};
+use troth_wire::pb::{GroupStatus, NodeState, NodeStatus, Status};
 
 use crate::args::{Init, Listing};
 use crate::output::{self, count, print, print_json, table};
@@ -38,10 +38,6 @@ pub async fn show(Listing { json, cluster }: Listing) -> Result<()> {
     if json { print_json(&as_json(&status)) } else { print(as_text(&status)) }
 }
 
-fn state_name(state: NodeState) -> String {
-    state.as_str_name().trim_start_matches("NODE_STATE_").to_ascii_lowercase()
-}
-
 fn as_json(status: &Status) -> Value {
     let group = |group: &Option<GroupStatus>| {
         let GroupStatus { leader, replicas, joining, leaving, behind } =
@@ -61,7 +57,9 @@ fn as_json(status: &Status) -> Value {
             "address": node.address,
             "live": node.live,
             "zone": node.zone,
-            "state": state_name(node.state()),
+            "version": node.version,
+            "protocol": node.protocol,
+            "state": node.state().name(),
             "disk_full": node.disk_full,
             "stopping": node.stopping,
             "can_stop": status.can_spare(&node.id),
@@ -78,6 +76,7 @@ fn as_json(status: &Status) -> Value {
     json!({
         "cluster": status.cluster,
         "replicas": status.replicas,
+        "protocol": status.protocol,
         "problems": status.problems(),
         "nodes": nodes.collect::<Vec<_>>(),
         "meta": group(&status.meta),
@@ -95,7 +94,8 @@ fn as_text(status: &Status) -> String {
     };
     let problems: String = problems.iter().map(|problem| format!("\n- {problem}")).collect();
     let nodes = status.nodes.iter().map(|node| node_row(status, node));
-    let nodes = table(["NODE", "ADDRESS", "STATE", "ZONE", "REPLICAS", "LEADS", "CAN STOP"], nodes);
+    let columns = ["NODE", "ADDRESS", "STATE", "ZONE", "VERSION", "REPLICAS", "LEADS", "CAN STOP"];
+    let nodes = table(columns, nodes);
     format!(
         "Cluster {} is {health}.{problems}\n\n{nodes}\n\n{}",
         status.cluster,
@@ -103,9 +103,9 @@ fn as_text(status: &Status) -> String {
     )
 }
 
-fn node_row(status: &Status, node: &NodeStatus) -> [String; 7] {
+fn node_row(status: &Status, node: &NodeStatus) -> [String; 8] {
     let mut state = vec![if node.live { "live" } else { "unreachable" }.to_owned()];
-    state.extend((node.state() != NodeState::Active).then(|| state_name(node.state())));
+    state.extend((node.state() != NodeState::Active).then(|| node.state().name()));
     state.extend(node.stopping.then(|| "stopping".into()));
     state.extend(node.disk_full.then(|| "disk full".into()));
     let leads = status.groups().filter(|group| group.leader.as_ref() == Some(&node.id)).count();
@@ -114,6 +114,7 @@ fn node_row(status: &Status, node: &NodeStatus) -> [String; 7] {
         node.address.clone(),
         state.join(", "),
         if node.zone.is_empty() { "-".into() } else { node.zone.clone() },
+        node.version.clone(),
         status.held_by(&node.id).to_string(),
         leads.to_string(),
         if status.can_spare(&node.id) { "yes" } else { "no" }.into(),

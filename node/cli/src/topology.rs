@@ -6,11 +6,13 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressFinish};
-use troth_client::pb::NodeState;
-use troth_client::{Client, Quoted};
+use troth_client::Client;
+use troth_wire::Quoted;
+use troth_wire::pb::NodeState;
 
-use crate::args::{Cluster, bytes};
+use crate::args::Cluster;
 use crate::output::{count, print};
+use crate::values::bytes;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How far behind the node that gives the status may be.
@@ -49,6 +51,7 @@ pub struct Emptying {
 pub enum Shard {
     /// Start a new shard at a key; a repeat changes nothing
     Split {
+        /// The first key of the new shard
         #[arg(value_parser = bytes())]
         key: Bytes,
         #[command(flatten)]

@@ -4,9 +4,10 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 use serde_json::{Map, Value, json};
-use troth_client::pb::lock_status::Target;
-use troth_client::pb::{self, LockStatus, TransactionStatus};
-use troth_client::{Prepared, Quoted};
+use troth_client::Prepared;
+use troth_wire::Quoted;
+use troth_wire::pb::lock_status::Target;
+use troth_wire::pb::{self, LockStatus, TransactionStatus};
 
 use crate::args::{Listing, OneXid, Txn, Xa};
 use crate::output::{self, escaped, print, print_json, table};
@@ -44,7 +45,7 @@ fn transaction_json(txn: &TransactionStatus) -> Value {
     };
     json!({
         "id": txn.id,
-        "state": txn.state,
+        "state": txn.state().name(),
         "xid": txn.xid,
         "holds": txn.holds.iter().map(lock).collect::<Vec<_>>(),
         "lock_count": txn.lock_count,
@@ -65,7 +66,7 @@ fn transaction_row(txn: &TransactionStatus) -> [String; 5] {
     let xid = txn.xid.as_ref().map(|xid| format!(" as {xid:?}")).unwrap_or_default();
     [
         txn.id.clone(),
-        format!("{}{xid}", txn.state),
+        format!("{}{xid}", txn.state().name()),
         holds.collect::<Vec<_>>().join("\n"),
         txn.wants.as_ref().map(lock).unwrap_or_default(),
         txn.waits_for.join("\n"),
@@ -82,11 +83,11 @@ pub async fn xa(command: Xa) -> Result<()> {
             return Ok(cluster.connect().await?.rollback_prepared(&xid).await?);
         }
     };
-    let as_json = |Prepared { xid, prepared_at }: &Prepared| {
+    let as_json = |Prepared { xid, prepared_at, .. }: &Prepared| {
         let since_epoch = prepared_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         json!({"xid": xid, "prepared_at": since_epoch.as_secs_f64()})
     };
-    let as_row = |Prepared { xid, prepared_at }: &Prepared| {
+    let as_row = |Prepared { xid, prepared_at, .. }: &Prepared| {
         [
             escaped(xid.as_bytes()),
             format!("{} s ago", prepared_at.elapsed().unwrap_or(Duration::ZERO).as_secs()),

@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressFinish};
 use itertools::Itertools;
-use troth_client::{Comparison, pb};
+use troth_client::Comparison;
+use troth_wire::pb;
 
 use crate::args::Cluster;
 use crate::output::{self, count};
@@ -43,7 +44,7 @@ pub async fn run(cluster: Cluster) -> Result<()> {
     ))
 }
 
-fn describe(Comparison { shard, range, replicas }: Comparison) -> String {
+fn describe(Comparison { shard, range, replicas, .. }: Comparison) -> String {
     let rows = replicas.into_iter().filter_map(|replica| {
         Some([replica.node, replica.keys.to_string(), output::hex(&replica.digest?)])
     });

@@ -29,13 +29,11 @@ pub struct Config {
     pub ca: Option<PathBuf>,
     /// How long a call rides out an unreachable cluster or an election.
     pub timeout: Duration,
-    /// Makes ids and jitter repeatable, for simulation. No two clients may share a seed.
-    pub seed: Option<u64>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        Self { token: None, ca: None, timeout: limits::DEFAULT_TIMEOUT, seed: None }
+        Self { token: None, ca: None, timeout: limits::DEFAULT_TIMEOUT }
     }
 }
 
@@ -59,25 +57,27 @@ impl Client {
         if url.tls || config.ca.is_some() {
             dialer = dialer.with_tls(config.ca.as_deref())?;
         }
-        Self::start(Arc::new(dialer), url.addresses, config)
+        Self::start(Arc::new(dialer), url.addresses, None).map(|it| it.with_timeout(config.timeout))
     }
 
-    /// Connects over another transport, such as that of an embedded node.
+    /// Connects over another transport, such as that of an embedded node. A `seed` makes ids and
+    /// jitter repeatable, and no two clients may share one.
+    #[doc(hidden)]
     pub async fn connect_through(
         dialer: Arc<ClientDialer>,
         addresses: Vec<String>,
-        config: Config,
+        seed: Option<u64>,
     ) -> Result<Self> {
-        let client = Self::start(dialer, addresses, config)?;
+        let client = Self::start(dialer, addresses, seed)?;
         client.reach().await.map(|()| client)
     }
 
-    fn start(dialer: Arc<ClientDialer>, addresses: Vec<String>, config: Config) -> Result<Self> {
-        let seed = config.seed.map_or_else(getrandom::u64, Ok).map_err(|error| {
+    fn start(dialer: Arc<ClientDialer>, addresses: Vec<String>, seed: Option<u64>) -> Result<Self> {
+        let seed = seed.map_or_else(getrandom::u64, Ok).map_err(|error| {
             Error::new(Code::Internal, format!("the system gave no random numbers: {error}"))
         })?;
         let gateways = Gateways::start(dialer, addresses, Ids::new(seed));
-        Ok(Self { gateways, timeout: config.timeout.min(LONGEST_TIMEOUT) })
+        Ok(Self { gateways, timeout: limits::DEFAULT_TIMEOUT })
     }
 
     /// Waits until some node is connected.

@@ -207,7 +207,11 @@ async fn keep_fresh(gateways: Weak<Gateways>) {
         if let Some(topology) = gateway.topology().await {
             gateways.state.lock().topology = topology;
         }
-        let addresses = gateways.unconnected_addresses();
+        let mut addresses = gateways.unconnected_addresses();
+        if gateways.state.lock().shunned_until.contains_key(&gateway.node) {
+            // Even the best is cut off. A load balancer may lead to another node this time.
+            addresses.extend_from_slice(&gateways.seeds);
+        }
         futures::future::join_all(addresses.iter().map(|address| gateways.dial(address))).await;
     }
 }

@@ -9,6 +9,7 @@ const LONGEST_IDLE_GRACE: Duration = Duration::from_millis(250);
 
 /// What a transaction's plain reads may see.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Isolation {
     /// As if transactions ran one at a time, in real-time order.
     #[default]
@@ -40,6 +41,7 @@ impl FromStr for Isolation {
 
 /// Makes a read current: it returns the newest committed value and holds it to the end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Lock {
     /// Others may still read under a shared lock.
     Share,
@@ -104,6 +106,7 @@ impl Options {
     }
 
     /// Refuses settings that contradict each other.
+    #[doc(hidden)]
     pub fn check(&self) -> Result<()> {
         self.encode().map(drop)
     }

@@ -9,6 +9,7 @@ use crate::{Client, KeyRange, Options};
 
 /// What the replicas of a shard hold in one stretch of its keys.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Comparison {
     /// The shard's id.
     pub shard: u64,

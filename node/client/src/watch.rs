@@ -19,6 +19,7 @@ pub struct Watch {
 
 /// One thing that a commit did.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Change {
     /// What was written.
     pub write: Write,

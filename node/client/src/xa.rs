@@ -10,6 +10,7 @@ use crate::gateways::unexpected_answer;
 
 /// A transaction that awaits its decision.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Prepared {
     /// The name that it was prepared under.
     pub xid: String,

@@ -64,6 +64,8 @@ impl Default for Budget {
 pub struct Policy {
     /// A node that has been silent this long has its replicas rebuilt elsewhere.
     pub rebuild_after: Duration,
+    /// A node that has others stops itself when one write or sync has taken this long.
+    pub disk_timeout: Duration,
     /// A shard is split when its keys and values come to this.
     pub split_bytes: Option<u64>,
     /// A shard is split when this many transactions a second keep coming to it.
@@ -78,6 +80,7 @@ impl Default for Policy {
     fn default() -> Self {
         Self {
             rebuild_after: Duration::from_secs(300),
+            disk_timeout: Duration::from_secs(30),
             split_bytes: Some(512 << 20),
             split_load: Some(2_500),
             slow_transaction: Duration::from_secs(1),

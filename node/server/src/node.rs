@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, join_all};
 use parking_lot::RwLock;
 use tokio::sync::Notify;
+use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 use troth_engine::GroupId;
 use troth_wire::link::Frames;
 use troth_wire::pb;
 
-use crate::cluster::{ClusterMap, Directory, NodeId, founding};
+use crate::cluster::{ClusterMap, Directory, NodeId, NodeInfo, NodeState, Software, founding};
 use crate::gateway::{self, Role, Sessions, Staleness};
 use crate::life::Life;
 use crate::meta::{self, MetaOffice};
@@ -22,9 +24,11 @@ use crate::participant::{self, Leadership};
 use crate::peer::{self, Fault, Outcome, Peers};
 use crate::replica::{self, Replica};
 use crate::seams::Seams;
-use crate::storage::{Storage, room, upkeep};
+use crate::storage::{Storage, room, stall, upkeep};
 use crate::timestamps::{self, Timestamps};
 use crate::{Config, NodeError, PeerRequest, PeerResponse, xa};
+
+const PATIENCE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
 /// One member of a cluster, whatever carries its traffic.
 pub struct Node {
@@ -89,14 +93,14 @@ impl Node {
             Storage::open(&seams, config.budget, known.is_none(), life.clone(), metrics.clone())?;
         let directory = Arc::new(match known {
             Some(directory) => directory,
-            None if storage.wal.groups().is_empty() => {
+            None if storage.groups().is_empty() => {
                 Directory::create(&seams.disk, &config.advertise, NodeId(seams.random.next()))?
             }
             None => {
                 let path = seams.disk.path("node");
                 return Err(troth_engine::Error::damaged(
                     path,
-                    "it is missing, yet the log holds data",
+                    "it is missing, yet the folder holds data",
                 )
                 .into());
             }
@@ -127,6 +131,7 @@ impl Node {
     async fn take_part(self: &Arc<Self>) -> Result<(), NodeError> {
         let map = self.directory.map().map_err(NodeError::new)?;
         tracing::info!(node = %self.id(), cluster = %map.cluster, "starting");
+        self.life.spawn(stall::stop_on_stall(self.clone()));
         self.life.spawn(peer::keep_linked(self.clone()));
         self.life.spawn(replica::keep_pulse(self.clone()));
         replica::match_map(self, &map).await?;
@@ -170,11 +175,14 @@ impl Node {
             self.sessions.end_all(|_| true);
             self.meta.close();
             let replicas = std::mem::take(&mut *self.replicas.write());
-            for replica in replicas.into_values() {
-                let _ = replica.raft.shutdown().await;
+            let stopping = join_all(replicas.values().map(|replica| replica.raft.shutdown()));
+            if self.life.failure().is_some() {
+                // A Raft may be waiting for a disk that will never answer.
+                let _ = timeout(PATIENCE_AFTER_FAILURE, stopping).await;
+                return;
             }
-            if self.life.failure().is_none()
-                && !upkeep::would_crowd_disk(self)
+            stopping.await;
+            if !upkeep::would_crowd_disk(self)
                 && let Err(error) = self.storage.run(Storage::checkpoint).await
             {
                 tracing::warn!(%error, "the last checkpoint failed; the log still holds everything");
@@ -184,6 +192,12 @@ impl Node {
 
     pub(crate) fn id(&self) -> NodeId {
         self.directory.id
+    }
+
+    /// What this node says of itself. Its state is for the meta leader to set.
+    pub(crate) fn info(&self) -> NodeInfo {
+        let (address, zone) = (self.directory.address.clone(), self.config.zone.clone());
+        NodeInfo { software: Software::default(), address, zone, state: NodeState::Active }
     }
 
     /// Takes `map` as this node's, if it is news. A failure to save it stops the node.

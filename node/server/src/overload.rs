@@ -13,6 +13,9 @@ use crate::Budget;
 
 const RUNNING: usize = 4_096;
 const QUEUED: usize = 16_384;
+/// With these two, watches take no more than half of the calls on a link to a peer.
+const WATCHES_READING: usize = 512;
+const WAITS_FOR_NEWS: usize = 4_096;
 /// How long anything waits for its turn or for memory, if it holds up others meanwhile.
 pub(crate) const LONGEST_QUEUEING: Duration = Duration::from_secs(1);
 /// This much of each ticket is not counted. The number of calls and transactions bounds it.
@@ -26,6 +29,9 @@ fn overloaded(what: &str) -> Error {
 pub(crate) struct Allowances {
     pub readers: Turns,
     pub writers: Turns,
+    pub watchers: Turns,
+    /// One for each shard that is asked to hold a request until it has news.
+    pub waits_for_news: Arc<Semaphore>,
     pub requests: Allowance,
     /// The writes that this gateway's open transactions have left with their leaders.
     pub buffers: Allowance,
@@ -36,8 +42,10 @@ pub(crate) struct Allowances {
 impl Allowances {
     pub fn new(Budget { traffic_bytes, .. }: Budget) -> Self {
         Self {
-            readers: Turns::new(),
-            writers: Turns::new(),
+            readers: Turns::new(RUNNING),
+            writers: Turns::new(RUNNING),
+            watchers: Turns::new(WATCHES_READING),
+            waits_for_news: Arc::new(Semaphore::new(WAITS_FOR_NEWS)),
             requests: Allowance::new(traffic_bytes / 2, "large requests"),
             buffers: Allowance::new(traffic_bytes, "uncommitted writes"),
             to_clients: Allowance::new(traffic_bytes / 2, "answers waiting to be read"),
@@ -46,15 +54,15 @@ impl Allowances {
     }
 }
 
-/// For transactions whose first request is running. Later ones are not held up, as they free locks.
+/// For requests that start new work. A transaction's later ones are not held up, as they free locks.
 pub(crate) struct Turns {
     running: Semaphore,
     queued: Semaphore,
 }
 
 impl Turns {
-    fn new() -> Self {
-        Self { running: Semaphore::new(RUNNING), queued: Semaphore::new(QUEUED) }
+    fn new(at_once: usize) -> Self {
+        Self { running: Semaphore::new(at_once), queued: Semaphore::new(QUEUED) }
     }
 
     /// They are given in order of arrival.
@@ -100,7 +108,7 @@ impl Ticket {
     }
 
     /// Takes `bytes` more, unless there is no room for them now.
-    pub fn try_load(&mut self, allowance: &Allowance, bytes: usize) -> bool {
+    fn try_load(&mut self, allowance: &Allowance, bytes: usize) -> bool {
         let lacking = self.bytes_lacking(allowance, bytes);
         if lacking > 0 {
             let Ok(more) = allowance.free.clone().try_acquire_many_owned(lacking) else {
@@ -125,8 +133,23 @@ impl Ticket {
         Ok(())
     }
 
+    /// Takes on an `answer` of that many `bytes`. One that finds no room is dropped, so that it is
+    /// not held meanwhile, and `None` says that there is room to read it again.
+    pub async fn carry<T>(
+        &mut self,
+        allowance: &Allowance,
+        (bytes, answer): (usize, T),
+        patience: Duration,
+    ) -> Result<Option<T>> {
+        if self.try_load(allowance, bytes) {
+            return Ok(Some(answer));
+        }
+        drop(answer);
+        self.make_room(allowance, bytes, Instant::now() + patience).await.map(|()| None)
+    }
+
     /// Waits until `bytes` more can be loaded.
-    pub async fn make_room(
+    async fn make_room(
         &mut self,
         allowance: &Allowance,
         bytes: usize,

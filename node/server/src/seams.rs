@@ -7,11 +7,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures::FutureExt;
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
-use tokio::time::sleep;
 use troth_engine::disk::Disk;
 use troth_wire::link::Dialer;
 
@@ -64,8 +62,10 @@ fn time_since_boot() -> Duration {
 pub enum DiskWorker {
     Threads,
     /// On the runtime itself, so that a single-threaded run can be repeated exactly.
+    #[cfg(feature = "simulation")]
     Tasks,
     /// The same, but each job is held back this long, as by a slow disk.
+    #[cfg(feature = "simulation")]
     Delayed(Duration),
 }
 
@@ -73,8 +73,13 @@ impl DiskWorker {
     pub(crate) fn spawn(self, job: impl FnOnce() + Send + 'static) {
         match self {
             Self::Threads => drop(tokio::task::spawn_blocking(job)),
+            #[cfg(feature = "simulation")]
             Self::Tasks => drop(tokio::spawn(async { job() })),
-            Self::Delayed(delay) => drop(tokio::spawn(sleep(delay).map(|()| job()))),
+            #[cfg(feature = "simulation")]
+            Self::Delayed(delay) => {
+                let delay = tokio::time::sleep(delay);
+                drop(tokio::spawn(futures::FutureExt::map(delay, |()| job())));
+            }
         }
     }
 

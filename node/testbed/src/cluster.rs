@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use tempfile::TempDir;
-use troth_client::{Client, Config, pb};
+use troth_client::status::{GroupStatus, ShardStatus, Status};
+use troth_client::{Client, Config};
 
 use crate::{Node, PATIENCE, Port, wait_for};
 
@@ -107,7 +108,7 @@ impl Cluster {
         let client = self.client().await?;
         let leader = async || {
             let status = client.status().await.ok()?;
-            let starts_by_key = |shard: &&pb::ShardStatus| {
+            let starts_by_key = |shard: &&ShardStatus| {
                 shard.range.as_ref().is_some_and(|range| range.start <= key.as_ref())
             };
             self.leader(&status, status.shards.iter().rfind(starts_by_key)?.group.as_ref()?)
@@ -144,7 +145,7 @@ impl Cluster {
         wait_for("the leaders to spread evenly", even_spread).await
     }
 
-    fn leader(&self, status: &pb::Status, group: &pb::GroupStatus) -> Option<usize> {
+    fn leader(&self, status: &Status, group: &GroupStatus) -> Option<usize> {
         let id = group.leader.as_ref()?;
         let leader = status.nodes.iter().find(|node| node.id == *id && node.live)?;
         let index = self.nodes.iter().position(|node| node.address() == leader.address)?;

@@ -26,24 +26,29 @@ impl Error {
         Self { code, message: message.into(), key: None, txn: None }
     }
 
+    #[doc(hidden)]
     pub fn invalid(message: impl Into<String>) -> Self {
         Self::new(Code::InvalidArgument, message)
     }
 
+    #[doc(hidden)]
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(Code::Unavailable, message)
     }
 
     /// The transaction was rolled back because of `cause`.
+    #[doc(hidden)]
     pub fn lost(cause: impl std::fmt::Display) -> Self {
         let message = format!("the transaction was rolled back because {cause}; run it again");
         Self::new(Code::TransactionLost, message)
     }
 
+    #[doc(hidden)]
     pub fn with_key(self, key: &[u8]) -> Self {
         Self { key: Some(Bytes::copy_from_slice(key)), ..self }
     }
 
+    #[doc(hidden)]
     pub fn with_txn(self, txn: Bytes) -> Self {
         Self { txn: Some(txn), ..self }
     }

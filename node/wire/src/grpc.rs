@@ -9,7 +9,7 @@ use futures::{FutureExt, Stream, StreamExt, stream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use tonic::metadata::{Ascii, MetadataValue};
-use tonic::transport::{Channel, Endpoint, Uri};
+use tonic::transport::{Channel, Endpoint, Server, Uri};
 use tonic::{Response, Status, Streaming};
 use tower::ServiceExt;
 
@@ -20,7 +20,10 @@ use crate::tls::Connector;
 use crate::{Error, Result};
 
 /// HTTP/2's flow-control window. Its default of 64 KiB would throttle large values.
-pub const WINDOW_BYTES: u32 = 4 << 20;
+const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+/// h2 hangs up once it holds one unread small frame for each 512 bytes of this. That must be more
+/// than the calls that a link may have in flight.
+const CONNECTION_WINDOW_BYTES: u32 = 10 << 20;
 
 /// Shared among the addresses that a name resolves to.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -82,8 +85,8 @@ pub async fn connect(
     let failed = |error: tonic::transport::Error| DialError::new(address, root_cause(&error));
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(failed)?
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES);
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES);
     let mut tcp = HttpConnector::new();
     tcp.set_nodelay(true);
     tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
@@ -96,6 +99,13 @@ pub async fn connect(
         }
     });
     endpoint.connect_with_connector(secured).await.map_err(failed)
+}
+
+/// The other end of such connections.
+pub fn server() -> Server {
+    Server::builder()
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
 }
 
 /// The stream of answers, if what took the connection also took the call.
@@ -154,4 +164,47 @@ fn root_cause(mut error: &dyn std::error::Error) -> String {
         error = source;
     }
     error.to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::stream::BoxStream;
+    use tonic::transport::server::TcpIncoming;
+
+    use super::*;
+    use crate::link::CALLS_IN_FLIGHT;
+    use crate::peer::PeerFrame;
+    use crate::peer::peer_client::PeerClient;
+    use crate::peer::peer_server::{Peer, PeerServer};
+
+    struct Echo;
+
+    #[tonic::async_trait]
+    impl Peer for Echo {
+        type ExchangeStream = BoxStream<'static, std::result::Result<PeerFrame, Status>>;
+
+        async fn exchange(
+            &self,
+            call: tonic::Request<Streaming<PeerFrame>>,
+        ) -> std::result::Result<Response<Self::ExchangeStream>, Status> {
+            let singly = call.into_inner().then(|frame| tokio::task::yield_now().map(|()| frame));
+            Ok(Response::new(singly.boxed()))
+        }
+    }
+
+    #[tokio::test]
+    async fn a_connection_holds_the_unread_answers_to_all_calls_in_flight() {
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let address = incoming.local_addr().unwrap().to_string();
+        tokio::spawn(server().serve_with_incoming(PeerServer::new(Echo), incoming));
+        let calls = stream::iter(1..=CALLS_IN_FLIGHT as u64).map(|id| PeerFrame { id, body: None });
+        let mut client = PeerClient::new(connect(&address, None).await.unwrap());
+        let answers = client.exchange(calls).await.unwrap().into_inner();
+
+        // The runtime has one thread, so each turn lets at most one answer be sent.
+        for _ in 0..4 * CALLS_IN_FLIGHT {
+            tokio::task::yield_now().await;
+        }
+        assert_eq!(answers.map(|answer| answer.unwrap()).count().await, CALLS_IN_FLIGHT);
+    }
 }

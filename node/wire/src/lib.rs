@@ -16,10 +16,15 @@ pub use mutex::Mutex;
 pub use pb::Code;
 pub use quoted::Quoted;
 
-/// The types and services generated from the `.proto` files.
+/// The client protocol, generated from `troth.proto`.
 #[allow(clippy::large_enum_variant)]
 pub mod pb {
     tonic::include_proto!("troth.v1");
+}
+
+/// The service that carries the messages between nodes.
+pub mod peer {
+    tonic::include_proto!("troth.peer");
 }
 
 /// Opens links from a client to nodes.

@@ -5,7 +5,9 @@ use std::time::Duration;
 use crate::pb::{self, operation::Kind};
 use crate::{Code, Error, Quoted, Result};
 
+/// The longest key.
 pub const KEY_BYTES: usize = 16 << 10;
+/// The longest value.
 pub const VALUE_BYTES: usize = 8 << 20;
 /// A transaction that has written this much, in keys and values, may write no more.
 pub const TRANSACTION_BYTES: u64 = 1 << 30;
@@ -22,6 +24,7 @@ pub const MESSAGE_ELEMENTS: usize = 400_000;
 /// Rows in one page of a scan.
 pub const PAGE_ROWS: u32 = 1_000;
 pub const SAVEPOINT_DEPTH: u32 = 1_000;
+/// The longest xid.
 pub const XID_BYTES: usize = 200;
 /// Different ranges that have been watched in one shard in the last hour.
 pub const WATCHED_RANGES: usize = 1_000;

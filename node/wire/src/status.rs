@@ -1,9 +1,27 @@
 //! What a cluster's status means.
 
-use crate::pb::{GroupStatus, NodeState, NodeStatus, Status};
+use crate::pb::{GroupStatus, NodeState, NodeStatus, Status, TransactionState};
 
 /// Fewer characters would too easily name a node by accident.
 const SHORTEST_ID: usize = 4;
+
+fn word(constant: &str, prefix: &str) -> String {
+    constant.trim_start_matches(prefix).to_ascii_lowercase()
+}
+
+impl NodeState {
+    /// Such as `draining`.
+    pub fn name(self) -> String {
+        word(self.as_str_name(), "NODE_STATE_")
+    }
+}
+
+impl TransactionState {
+    /// Such as `committing`.
+    pub fn name(self) -> String {
+        word(self.as_str_name(), "TRANSACTION_STATE_")
+    }
+}
 
 impl GroupStatus {
     /// Every node that has a copy, or a part of one.

@@ -153,7 +153,11 @@ impl Files {
             Ok(_) => Ok(true),
             // A request that was repeated finds its own work.
             Err(object_store::Error::AlreadyExists { .. }) => {
-                Ok(self.read(name, super::manifest::LARGEST_BYTES).await? == Some(content))
+                let found = self.read(name, super::manifest::LARGEST_BYTES).await?;
+                // S3 also says so of a write that is still under way, which may be this one's first.
+                Ok(found.with_context(|| {
+                    format!("cannot write {name}: another write of it is under way")
+                })? == content)
             }
             Err(error) => Err(flatten(error).context(format!("cannot write {name}"))),
         }
@@ -200,6 +204,15 @@ mod tests {
         for text in ["", "-", "s3://", "s3:///a", "s3://a b/c", "s3://safe/../a", "gs://safe/a"] {
             assert!(text.parse::<Location>().is_err(), "{text}");
         }
+    }
+
+    #[tokio::test]
+    async fn a_conflict_with_nothing_to_read_back_does_not_count_as_anothers_file() {
+        let folder = tempfile::TempDir::new().unwrap();
+        std::os::unix::fs::symlink("not yet there", folder.path().join("file")).unwrap();
+        let files = Location::Folder(folder.path().into()).open().unwrap();
+        let error = files.write_once("file", "mine".into()).await.unwrap_err();
+        assert!(error.to_string().contains("under way"), "{error}");
     }
 
     /// Making a client sends nothing.

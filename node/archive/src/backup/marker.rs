@@ -1,7 +1,8 @@
 //! The key that marks a cluster as half restored, and says how far the restore has got.
 
 use serde::{Deserialize, Serialize};
-use troth_client::{Error, KeyRange, Quoted, Result, Scan, Transaction};
+use troth_client::{Error, KeyRange, Result, Scan, Transaction};
+use troth_wire::Quoted;
 
 /// The key that a cluster holds from the start of a restore until it is complete and checked.
 pub const RESTORE_MARKER: &str = "troth/unfinished-restore";

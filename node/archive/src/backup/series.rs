@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::time::SystemTime;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 
 use super::{Backup, Location, manifest, part};
 
@@ -30,15 +30,22 @@ impl Series {
     }
 
     /// Deletes all that is older than the latest `keep` backups, and returns the backups among it.
-    /// Only those of the latest one's cluster count, or a cluster that starts again empty would push
+    /// Only those of the cluster of `newest` count, or a cluster that starts again empty would push
     /// out the last copies of its data.
-    pub async fn prune(&self, keep: NonZeroUsize) -> Result<Vec<Location>> {
-        let cluster_of = async |place: &_| Backup::open(place).await.map(|it| it.manifest.cluster);
-        let own = cluster_of(&self.latest().await?).await?;
+    pub async fn prune(&self, newest: &Location, keep: NonZeroUsize) -> Result<Vec<Location>> {
+        let latest = self.latest().await?;
+        ensure!(
+            latest == *newest,
+            "{latest} is dated after the new backup, so `restore --latest` takes that one; check \
+             the clocks, and move it away if it is older"
+        );
+        let own = Backup::open(newest).await?.manifest.cluster;
+        let is_own =
+            async |place: &_| Backup::open(place).await.is_ok_and(|it| it.manifest.cluster == own);
         let (mut kept, mut deleted) = (0, Vec::new());
         for place in self.latest_first().await? {
             let is_finished = is_finished(&place).await?;
-            if is_finished && !cluster_of(&place).await.is_ok_and(|cluster| cluster == own) {
+            if is_finished && !is_own(&place).await {
                 continue;
             }
             if kept < keep.get() {

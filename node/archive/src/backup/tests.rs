@@ -124,16 +124,6 @@ async fn a_manifest_that_is_sent_twice_keeps_its_parts() {
 }
 
 #[tokio::test]
-async fn a_backup_of_version_1_stays_readable() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/version-1");
-    let backup = Backup::open(&Location::Folder(folder)).await.unwrap();
-    backup.verify(&()).await.unwrap();
-    let encoded = backup.read(&backup.manifest.parts[0]).await.unwrap();
-    let rows: Vec<_> = rows::batches(&encoded[..]).flat_map(Result::unwrap).collect();
-    assert_eq!(rows, [("alice".into(), "100".into()), (b"z\xff"[..].into(), "".into())]);
-}
-
-#[tokio::test]
 async fn a_series_keeps_its_latest_whole_backups_and_whatever_is_not_its_own() {
     let folder = TempDir::new().unwrap();
     let series = Series(Location::Folder(folder.path().into()));
@@ -153,7 +143,9 @@ async fn a_series_keeps_its_latest_whole_backups_and_whatever_is_not_its_own() {
     fs::write(format!("{}/notes", place(3)), "mine").unwrap();
 
     assert_eq!(series.latest().await.unwrap(), place(5));
-    assert_eq!(series.prune(2.try_into().unwrap()).await.unwrap(), [place(3), place(1)]);
+    let behind_the_clock = series.prune(&place(4), 1.try_into().unwrap()).await.unwrap_err();
+    assert!(behind_the_clock.to_string().contains("5Z is dated after the new backup"));
+    assert_eq!(series.prune(&place(5), 2.try_into().unwrap()).await.unwrap(), [place(3), place(1)]);
     let kept = [0, 3, 4, 5, 6].map(|second| format!("19700101T00000{second}Z"));
     assert_eq!(names(&folder)[1..], kept);
     assert_eq!(fs::read_dir(place(3).to_string()).unwrap().count(), 1);

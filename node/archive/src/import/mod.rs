@@ -15,8 +15,8 @@ use std::io::{BufWriter, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
-use troth_client::Quoted;
 use troth_client::limits::{KEY_BYTES, VALUE_BYTES};
+use troth_wire::Quoted;
 
 pub use self::csv::{CsvOptions, Spaces};
 use self::lines::Lines;

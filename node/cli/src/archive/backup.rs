@@ -8,7 +8,7 @@ use clap::Args;
 use indicatif::HumanBytes;
 use itertools::Itertools;
 use troth_archive::{Backup, Location, Manifest, Restored, Series};
-use troth_client::Quoted;
+use troth_wire::Quoted;
 
 use super::amount;
 use super::progress::Bar;
@@ -53,7 +53,7 @@ pub async fn backup(BackupArgs { dest, keep, cluster }: BackupArgs) -> Result<()
     print(format_args!("Backed up {keys} to {dest}, compressed to {size}."))?;
     warn_of_prepared(manifest);
     if let Some(keep) = keep {
-        for old in series.prune(keep).await.context("cannot delete the older backups")? {
+        for old in series.prune(&dest, keep).await.context("cannot delete the older backups")? {
             print(format_args!("Deleted {old}."))?;
         }
     }

@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
 use troth_client::Client;
 use troth_testbed::{Node, wait_until};
 
-use crate::rig::{KEYS, Rig, first_segment};
+use crate::rig::{KEYS, Rig, SLACK, first_segment};
 
 const VALUE: &str = "worth keeping";
 
@@ -112,21 +112,67 @@ async fn a_damaged_store_stops_its_node_and_is_never_served() {
     assert_reads_and_commits(&client).await;
 }
 
-#[tokio::test]
-async fn after_one_failed_fsync_a_node_acknowledges_nothing_more() {
-    let scratch = TempDir::new().unwrap();
-    let [library, trigger] =
-        ["failing_sync.so", "fail"].map(|name| scratch.path().join(name).display().to_string());
+/// Restarts `node` on a disk that goes wrong once the folder has a file `fail` or `hang`.
+async fn restart_on_bad_disk(node: &Node) -> TempDir {
+    let folder = TempDir::new().unwrap();
+    let [library, fail, hang] = ["failing_sync.so", "fail", "hang"]
+        .map(|name| folder.path().join(name).display().to_string());
     let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/process/failing_sync.c");
     let built = Command::new("cc").args(["-shared", "-fPIC", "-o", &library, source]).status();
     assert!(built.unwrap().success());
+    let environment = [("LD_PRELOAD", &*library), ("FAIL_SYNC", &fail), ("HANG_SYNC", &hang)];
+    node.restart_with(&environment).await.unwrap();
+    folder
+}
 
+#[tokio::test]
+async fn a_node_whose_disk_hangs_stops_and_the_others_carry_on() {
+    const LIMIT: Duration = Duration::from_secs(4);
+    let (rig, client) = with_data().await;
+    rig[0].set_flags(&["--disk-timeout", &LIMIT.as_secs().to_string()]);
+    let triggers = restart_on_bad_disk(&rig[0]).await;
+    rig.settle().await.unwrap();
+
+    let began = Instant::now();
+    fs::write(triggers.path().join("hang"), "").unwrap();
+    client.put(format!("{}/next", rig.key_led_by(1).await), "needs a sync").await.unwrap();
+    assert_stops_saying(&rig[0], rig[0].data(), "has not finished a write for 4s").await;
+    assert!((LIMIT..LIMIT + 3 * SLACK).contains(&began.elapsed()), "{:?}", began.elapsed());
+    assert_reads_and_commits(&client).await;
+}
+
+#[tokio::test]
+async fn a_node_that_is_alone_waits_for_a_disk_that_hangs() {
+    let rig = Rig::one_node().await.with_flags(&["--disk-timeout", "1"]);
+    let triggers = restart_on_bad_disk(&rig[0]).await;
+    let (client, hang) = (rig.connect().await, triggers.path().join("hang"));
+    client.put_many(KEYS.map(|key| (key, VALUE))).await.unwrap();
+
+    fs::write(&hang, "").unwrap();
+    client.with_timeout(Duration::from_secs(3)).put("late", "").await.unwrap_err();
+    fs::remove_file(hang).unwrap();
+    assert_reads_and_commits(&client).await;
+}
+
+#[tokio::test]
+async fn a_store_that_has_lost_its_log_and_its_node_file_is_not_taken_for_a_new_node() {
     let rig = Rig::one_node().await;
-    rig[0].restart_with(&[("LD_PRELOAD", &library), ("FAIL_SYNC", &trigger)]).await.unwrap();
+    rig[0].kill();
+    let node_file = rig[0].data().join("node");
+    fs::remove_file(&node_file).unwrap();
+    fs::remove_dir_all(rig[0].data().join("wal")).unwrap();
+    rig[0].spawn(&[]).unwrap();
+    assert_stops_saying(&rig[0], &node_file, "it is missing, yet the folder holds data").await;
+}
+
+#[tokio::test]
+async fn after_one_failed_fsync_a_node_acknowledges_nothing_more() {
+    let rig = Rig::one_node().await;
+    let triggers = restart_on_bad_disk(&rig[0]).await;
     let client = rig.connect().await;
     client.put_many(KEYS.map(|key| (key, VALUE))).await.unwrap();
 
-    fs::write(&trigger, "").unwrap();
+    fs::write(triggers.path().join("fail"), "").unwrap();
     let hasty = client.with_timeout(Duration::from_millis(300));
     for key in KEYS {
         hasty.put(format!("{key}/next"), "never acknowledged").await.unwrap_err();

@@ -2,10 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use troth_client::pb::{NodeState, Status};
-use troth_client::{Client, Config};
+use troth_client::Client;
 use troth_server::Embedded;
 use troth_testbed::{Bank, Node, Traffic, wait_for};
+use troth_wire::pb::{NodeState, Status};
 
 use crate::rig::{Rig, SLACK, THREE_SHARDS};
 
@@ -169,8 +169,7 @@ async fn an_embedded_folder_is_served_and_grown_to_three_replicas() {
     let mut rig = Rig::unstarted(1).await;
     let embedded = Embedded::open(rig[0].data(), &["m".into()]).await.unwrap();
     let addresses = vec![Embedded::ADDRESS.into()];
-    let local =
-        Client::connect_through(embedded.dialer(), addresses, Config::default()).await.unwrap();
+    let local = Client::connect_through(embedded.dialer(), addresses, None).await.unwrap();
     let bank = Bank::open(&local, 20).await.unwrap();
     bank.transfer(&local).await.unwrap();
     embedded.close().await;

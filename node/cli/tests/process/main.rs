@@ -19,6 +19,7 @@ mod minority;
 mod overload;
 mod placement;
 mod refusals;
+mod released;
 mod rig;
 mod security;
 mod splits;

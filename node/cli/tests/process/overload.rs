@@ -7,10 +7,11 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use troth_client::pb::{self, operation, troth_client::TrothClient};
-use troth_client::{Client, Code, Config, Options, limits};
+use troth_client::{Client, Code, Config, Options};
 use troth_testbed::{PATIENCE, Port, wait_until};
 use troth_wire::grpc;
+use troth_wire::limits;
+use troth_wire::pb::{self, operation, troth_client::TrothClient};
 
 use crate::rig::{Program, Rig, binary, client_of, share_of_machine};
 

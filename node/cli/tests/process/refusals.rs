@@ -8,10 +8,11 @@ use std::path::Path;
 use bytes::Bytes;
 use tempfile::TempDir;
 use troth_client::limits::{KEY_BYTES, VALUE_BYTES};
-use troth_client::{Code, Options, pb};
+use troth_client::{Code, Options};
 use troth_testbed::{Cluster, Port, wait_until};
 use troth_wire::grpc::GrpcDialer;
 use troth_wire::link::Link;
+use troth_wire::pb;
 
 use crate::rig::{Finished, Program, Rig, binary, first_segment, troth};
 

@@ -8,10 +8,11 @@ use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, Issuer, KeyPair}
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
 use tempfile::TempDir;
-use troth_client::{Client, Code, Config, KeyRange, Lock, Options, Result, pb};
+use troth_client::{Client, Code, Config, KeyRange, Lock, Options, Result};
 use troth_testbed::wait_until;
 use troth_wire::grpc::GrpcDialer;
 use troth_wire::link::Link;
+use troth_wire::pb;
 use troth_wire::tls::{self, Connector};
 
 use crate::rig::{Finished, Program, Rig, THREE_SHARDS, troth};
@@ -167,7 +168,7 @@ async fn opens_peer_service(rig: &Rig, secrets: &Secrets, folder: Option<&Path>)
     let mut call = tonic::Request::new(futures::stream::pending());
     let header = format!("Bearer {}", secrets.config("admin").token.unwrap());
     call.metadata_mut().insert("authorization", header.parse().unwrap());
-    pb::peer_client::PeerClient::new(channel).exchange(call).await.is_ok()
+    troth_wire::peer::peer_client::PeerClient::new(channel).exchange(call).await.is_ok()
 }
 
 /// A certificate from the cluster's own authority, for an application and not a node.

@@ -1,8 +1,9 @@
 //! Splitting shards on a running cluster.
 
 use bytes::Bytes;
-use troth_client::{Client, Options, pb};
+use troth_client::{Client, Options};
 use troth_testbed::{Bank, wait_for, wait_until};
+use troth_wire::pb;
 
 use crate::rig::{Rig, is_locked};
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use itertools::Itertools;
-use troth_client::pb::NodeState;
 use troth_client::{Client, Result};
+use troth_wire::pb::NodeState;
 
 use super::faults::Repair;
 use super::network::Place;

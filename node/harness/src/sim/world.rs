@@ -7,7 +7,7 @@ use anyhow::{Result, bail, ensure};
 use fastrand::Rng;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use troth_client::{Client, Config};
+use troth_client::Client;
 use troth_server::{Budget, Node, Policy};
 use troth_wire::link::{DialError, Dialer, Frames};
 use troth_wire::{ClientDialer, pb};
@@ -135,9 +135,9 @@ impl World {
 
     fn connect_through(&mut self, dialer: Arc<ClientDialer>) -> Result<Client> {
         let addresses = vec![self.random.usize(..self.founders).to_string()];
-        let config = Config { seed: Some(self.random.u64(..)), ..Config::default() };
-        self.finish("connecting", 5_000, async {
-            Ok(Client::connect_through(dialer, addresses, config).await?)
+        let seed = Some(self.random.u64(..));
+        self.finish("connecting", 5_000, async move {
+            Ok(Client::connect_through(dialer, addresses, seed).await?)
         })
     }
 }

@@ -111,6 +111,7 @@ impl<'a> Lists<'a> {
             Isolation::Serializable | Isolation::RepeatableRead => Moment::Snapshot(0),
             Isolation::ReadCommitted => Moment::Snapshot(self.calls),
             Isolation::ReadUncommitted => Moment::Dirty,
+            other => unreachable!("the checker has no rule for {other:?}"),
         };
         for (key, list) in seen {
             match self.written.get(&key) {

@@ -14,7 +14,7 @@ use tokio::time::sleep;
 use troth_engine::Key;
 use troth_wire::{Error, Result};
 
-use super::{ClusterId, ClusterMap, NodeInfo};
+use super::{ClusterId, ClusterMap};
 use crate::Node;
 use crate::peer::{Identity, PeerLink, Request};
 
@@ -48,12 +48,8 @@ pub(crate) async fn init(
             node.directory.address
         )));
     }
-    let own = node.identity();
-    let nodes = founders.values().map(|(_, founder)| founder).chain([&own]).map(|founder| {
-        let (address, zone) = (founder.address.clone(), founder.zone.clone());
-        (founder.node, NodeInfo { address, zone, ..NodeInfo::default() })
-    });
-    let nodes = nodes.collect();
+    let nodes = founders.iter().map(|(&id, (_, founder))| (id, founder.info.clone()));
+    let nodes = nodes.chain([(node.id(), node.info())]).collect();
     let map = ClusterMap::plan(ClusterId(node.seams.random.next()), nodes, replicas, split_at)?;
     let proposed = map.cluster;
     let kept = match founders.first_key_value() {
@@ -88,7 +84,8 @@ pub(crate) async fn discover(node: Arc<Node>) {
 
 async fn learn(node: &Arc<Node>, own: Option<ClusterId>, answers: Vec<Identity>) {
     answers.iter().for_each(|who| node.take_in(who));
-    let members = answers.into_iter().filter_map(|who| Some((who.map?, who.node, who.address)));
+    let members =
+        answers.into_iter().filter_map(|who| Some((who.map?, who.node, who.info.address)));
     let Some(own) = own else {
         let maps = members.map(|(map, ..)| map).collect_vec();
         if !maps.iter().map(|map| map.cluster).all_equal() {

@@ -11,9 +11,10 @@ use serde::{Deserialize, Serialize};
 use troth_engine::{Epoch, GroupId, Key, Span};
 use troth_wire::{Error, Result, limits};
 
-use super::{ClusterId, NodeId, Placement, ShardId};
+use super::{ClusterId, NodeId, Placement, ShardId, Software};
 
 const DEFAULT_REPLICAS: usize = 3;
+const MAX_REPLICAS: usize = 9;
 const MAX_SHARDS: usize = 1_024;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +36,8 @@ pub struct ClusterMap {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct NodeInfo {
+    /// What it ran when it last reported.
+    pub software: Software,
     /// Where it was last known to be.
     pub address: String,
     pub zone: String,
@@ -63,6 +66,13 @@ pub struct Group {
     pub child: Option<GroupId>,
 }
 
+impl Group {
+    /// Whether it is being split or moved.
+    pub fn is_changing(&self) -> bool {
+        self.child.is_some() || !self.placement.is_settled()
+    }
+}
+
 impl ClusterMap {
     /// The map of a new cluster, with replicas and first leaders dealt round the nodes.
     pub fn plan(
@@ -73,6 +83,7 @@ impl ClusterMap {
     ) -> Result<Self> {
         let replicas_goal = replicas.unwrap_or(DEFAULT_REPLICAS);
         let replicas = replicas.unwrap_or(DEFAULT_REPLICAS.min(nodes.len()));
+        Self::check_replicas(replicas)?;
         if replicas > nodes.len() {
             return Err(Error::invalid(format!(
                 "{replicas} replicas need as many nodes, and there are {}; ask for fewer, or start \
@@ -94,6 +105,14 @@ impl ClusterMap {
         });
         let (groups, removed) = (groups.collect(), BTreeSet::new());
         Ok(Self { cluster, version: 1, replicas, replicas_goal, nodes, removed, groups, starts })
+    }
+
+    pub fn check_replicas(replicas: usize) -> Result<()> {
+        match replicas {
+            0 => Err(Error::invalid("a shard needs one replica at least")),
+            1..=MAX_REPLICAS => Ok(()),
+            _ => Err(limits::exceeded(format_args!("{replicas} replicas"), MAX_REPLICAS)),
+        }
     }
 
     /// The spans that `split_at` cuts the key space into.
@@ -133,6 +152,11 @@ impl ClusterMap {
         std::iter::successors(group.parent, |parent| self.groups[&parent.group].parent)
     }
 
+    /// The newest version of the protocol between nodes that every member speaks.
+    pub fn protocol(&self) -> u32 {
+        self.nodes.values().map(|node| node.software.protocols.newest).min().unwrap_or_default()
+    }
+
     pub fn holds_replicas(&self, node: NodeId) -> bool {
         self.groups.values().any(|group| group.placement.seat_of(node).is_some())
     }
@@ -145,7 +169,7 @@ impl ClusterMap {
         }
         check_shard_count(self.groups.len())?;
         let parent = self.shard_of(key);
-        if parent.child.is_some() || !parent.placement.is_settled() {
+        if parent.is_changing() {
             let group = parent.id.group;
             return Err(Error::unavailable(format!("{group} is being split or moved; try again")));
         }

@@ -123,6 +123,11 @@ impl Placement {
     }
 }
 
+/// Whether more than half of `voters` pass `test`.
+pub fn majority_of<T>(voters: impl IntoIterator<Item = T>, test: impl Fn(T) -> bool) -> bool {
+    voters.into_iter().map(|voter| if test(voter) { 1 } else { -1 }).sum::<i32>() > 0
+}
+
 impl Role {
     pub fn is_joining(self) -> bool {
         matches!(self, Self::Joining { .. })

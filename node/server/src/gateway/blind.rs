@@ -6,7 +6,8 @@ use troth_wire::pb::{self, execute::End, operation::Kind, output};
 use troth_wire::{Result, limits};
 
 use super::session::Session;
-use crate::participant::{Operation, Output};
+use super::write::output_of;
+use crate::participant::Operation;
 
 /// The write, if `request` is a whole transaction that is nothing else.
 pub(super) fn blind_write(request: &pb::Execute) -> Option<(Key, Blind)> {
@@ -41,6 +42,6 @@ impl Session {
         let output = self.operate_in(group, Operation::LockBlind(key.clone(), delta)).await?;
         self.note_written(group);
         self.written = limits::written_by(&[pb::Mutation { key, value }]);
-        Ok(if let Output::Sum(sum) = output { Some(output::Kind::Sum(sum)) } else { None })
+        Ok(output_of(output))
     }
 }

@@ -9,19 +9,19 @@
 
 use std::sync::OnceLock;
 
-use futures::future::{join, join_all, try_join_all};
+use futures::future::try_join_all;
 use itertools::Itertools;
 use parking_lot::Mutex;
 use troth_engine::shard::{Decider, Standing};
 use troth_engine::{GroupId, Key, Span, Value};
 use troth_wire::{Code, Error, Result, limits, pb};
 
-use super::session::{Session, cut_in_two, lost};
+use super::session::{Session, cut_in_two, lost, split_at_the_end};
 use super::write::WritesByShard;
 use crate::participant::{Finish, Member, Operation, ShardRequest, Vote};
 use crate::peer::{Fault, Notice, Outcome};
 use crate::planted::Bug;
-use crate::{failpoint, settle, xa};
+use crate::{failpoint, settle};
 
 impl Session {
     /// `sum` is kept with the outcome, for a client that loses the answer. Returns the one that was
@@ -64,7 +64,7 @@ impl Session {
             [only] => {
                 self.commit_in_one(only, last_writes.remove(&only).unwrap_or_default(), sum).await
             }
-            _ if self.blind.is_some() => Err(Error::lost("a shard was split as it ended")),
+            _ if self.blind.is_some() => Err(split_at_the_end()),
             _ => self.commit_in_several(last_writes, sum).await.map(|()| sum).map_err(cut_in_two),
         }
     }
@@ -85,33 +85,9 @@ impl Session {
         Ok(())
     }
 
-    pub async fn prepare(&mut self, xid: &str) -> Result<()> {
-        limits::check_xid(xid)?;
-        self.gather(&mut WritesByShard::new()).await?;
-        xa::reserve(&self.node, xid, self.txn, self.spans(), self.deadline()).await?;
-        let finish = Finish::Prepare(Decider::Xa(xid.to_owned()));
-        let groups = self.groups();
-        let votes =
-            groups.iter().map(|&group| self.finish_in(group, Vec::new(), finish.clone(), None));
-        let bar = xa::check_not_barred(&self.node, self.txn, self.deadline());
-        let (votes, bar) = join(join_all(votes), bar).await;
-        failpoint::reach("xa-voted").await;
-        let refusal = groups.into_iter().zip(votes).find_map(|(group, vote)| match vote {
-            Ok(Vote { standing: Standing::Prepared { .. }, .. }) => None,
-            Ok(_) => Some(aborted()),
-            Err(fault) => Some(lost(group, fault)),
-        });
-        let refusal = refusal.or(bar.err());
-        match xa::end_preparing(&self.node, xid, self.txn, refusal.is_none(), self.patience).await {
-            Ok(true) => Ok(()),
-            Ok(false) => Err(refusal.unwrap_or_else(aborted)),
-            Err(cause) => Err(refusal.unwrap_or_else(|| unknown(cause))),
-        }
-    }
-
     /// Makes a participant of every shard in `last_writes`, and has an optimistic transaction
     /// take its locks, shard by shard in key order.
-    async fn gather(&mut self, last_writes: &mut WritesByShard) -> Result<()> {
+    pub async fn gather(&mut self, last_writes: &mut WritesByShard) -> Result<()> {
         self.take_snapshot(false).await?;
         let groups = self.parts.keys().chain(last_writes.keys()).copied();
         for group in
@@ -223,7 +199,7 @@ impl Session {
         at.map(drop).ok_or_else(|| cause.into_inner().unwrap_or_else(aborted))
     }
 
-    async fn finish_in(
+    pub async fn finish_in(
         &self,
         group: GroupId,
         last_writes: Vec<(Key, Value)>,
@@ -249,21 +225,21 @@ impl Session {
         self.ask_part(group, ShardRequest::Finish { member, last_writes, finish, sum }).await
     }
 
-    fn groups(&self) -> Vec<GroupId> {
+    pub fn groups(&self) -> Vec<GroupId> {
         self.parts.keys().copied().collect()
     }
 
     /// Participants are named by their spans, which will still name them after a split.
-    fn spans(&self) -> Vec<Span> {
+    pub fn spans(&self) -> Vec<Span> {
         self.parts.keys().map(|group| self.map.groups[group].span.clone()).collect()
     }
 }
 
-fn aborted() -> Error {
+pub(super) fn aborted() -> Error {
     Error::lost("its commit was overtaken by a look-up, a recovery or an operator's abort")
 }
 
-fn unknown(cause: Error) -> Error {
+pub(super) fn unknown(cause: Error) -> Error {
     Error::new(
         Code::CommitUnknown,
         format!("the commit may or may not have taken effect ({cause}); resolve it"),

@@ -13,7 +13,8 @@ use troth_wire::{Code, Error, Result, limits};
 
 use super::access::{only_reads, only_rolls_back};
 use super::blind::blind_write;
-use super::session::{Rules, Session, cut_in_two};
+use super::rules::Rules;
+use super::session::{Session, cut_in_two};
 use super::sessions::no_such_transaction;
 use super::{Caller, StreamId, txn_id};
 use crate::Node;

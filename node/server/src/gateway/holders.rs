@@ -9,9 +9,10 @@ use troth_engine::lock_table::{Claim, Mode};
 use troth_engine::shard::{Decider, Standing};
 use troth_engine::{Key, Target, TxnId};
 use troth_wire::pb::{self, lock_status};
-use troth_wire::{Code, Error, Result};
+use troth_wire::{Error, Result};
 
 use super::read::range_of;
+use crate::cluster::ClusterMap;
 use crate::participant::{Holder, ShardRequest};
 use crate::peer::Notice;
 use crate::{Node, settle};
@@ -21,20 +22,17 @@ const LISTED_TRANSACTIONS: usize = 1_000;
 
 /// Each with the first key of its shard.
 async fn holders(node: &Arc<Node>, deadline: Instant) -> Result<Vec<(Key, Holder)>> {
-    loop {
-        let map = node.directory.map()?;
-        let asking = map.shards().map(|shard| async {
-            let holders: Vec<Holder> =
-                node.ask_leader(shard.id, deadline, ShardRequest::ListHolders).await?;
-            Result::Ok(holders.into_iter().map(|holder| (shard.span.start.clone(), holder)))
-        });
-        match try_join_all(asking).await {
-            Err(error) if error.code == Code::ShardMoved => {
-                node.await_split(map.version, deadline).await?
+    let ask_all = |map: Arc<ClusterMap>| {
+        try_join_all(map.shards().map(|shard| {
+            let (id, start) = (shard.id, shard.span.start.clone());
+            async move {
+                let holders: Vec<Holder> =
+                    node.ask_leader(id, deadline, ShardRequest::ListHolders).await?;
+                Ok(holders.into_iter().map(move |holder| (start.clone(), holder)))
             }
-            by_shard => return Ok(by_shard?.into_iter().flatten().collect()),
-        }
-    }
+        }))
+    };
+    Ok(node.across_splits(deadline, ask_all).await?.into_iter().flatten().collect())
 }
 
 pub(super) async fn list_transactions(
@@ -43,15 +41,14 @@ pub(super) async fn list_transactions(
 ) -> Result<pb::TransactionList> {
     let mut listed: BTreeMap<TxnId, pb::TransactionStatus> = BTreeMap::new();
     for (_, holder) in holders(node, deadline).await? {
-        let fresh = || pb::TransactionStatus {
-            id: holder.txn.to_string(),
-            state: "active".into(),
-            ..Default::default()
-        };
+        let fresh = || pb::TransactionStatus { id: holder.txn.to_string(), ..Default::default() };
         let status = listed.entry(holder.txn).or_insert_with(fresh);
         status.xid = status.xid.take().or(holder.xid);
         if !holder.is_active {
-            status.state = if status.xid.is_some() { "prepared" } else { "committing" }.into();
+            status.set_state(match status.xid {
+                Some(_) => pb::TransactionState::Prepared,
+                None => pb::TransactionState::Committing,
+            });
         }
         status.holds.extend(holder.first_locks.into_iter().map(lock_status));
         status.lock_count += holder.lock_count as u64;

@@ -134,14 +134,11 @@ impl Session {
     async fn read(&mut self, group: GroupId, query: Query, access: Access) -> Result<Found> {
         loop {
             let found = self.read_once(group, query.clone(), access).await?;
-            let (bytes, allowance, deadline) =
-                (found.bytes(), &self.node.allowances.to_clients, self.deadline());
-            if self.answer.try_load(allowance, bytes) {
+            let allowance = &self.node.allowances.to_clients;
+            let carried = self.answer.carry(allowance, (found.bytes(), found), self.patience).await;
+            if let Some(found) = carried.map_err(|overload| self.shed(overload))? {
                 return Ok(found);
             }
-            drop(found);
-            let room = self.answer.make_room(allowance, bytes, deadline).await;
-            room.map_err(|overload| self.shed(overload))?;
         }
     }
 

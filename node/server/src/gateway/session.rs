@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::time::Instant;
 use troth_engine::shard::Blind;
 use troth_engine::{GroupId, Key, Step, Timestamp, TxnId};
-use troth_wire::pb::{self, Isolation};
-use troth_wire::{Code, Error, Result, limits};
+use troth_wire::{Code, Error, Result};
 
+use super::rules::Rules;
 use crate::cluster::{ClusterMap, NodeId, ShardId};
 use crate::overload::Ticket;
 use crate::participant::{Discipline, Member, Operation, Output, ShardRequest, Stint};
@@ -19,46 +19,6 @@ use crate::{Node, metrics};
 
 /// How far past its patience a request can fail without having waited for a lock.
 const LATENESS: Duration = Duration::from_millis(500);
-
-/// The settings that a transaction began with.
-pub(super) struct Rules {
-    pub isolation: Isolation,
-    pub optimistic: bool,
-    pub read_only: bool,
-    pub lock_timeout: Duration,
-    pub idle_timeout: Option<Duration>,
-    pub stale: Option<Duration>,
-    /// A snapshot that began on another node.
-    pub resumed: Option<Timestamp>,
-}
-
-impl Rules {
-    /// Without a stream there is no other way to notice that the client has gone, so the idle
-    /// timeout cannot be switched off.
-    pub fn new(begin: &pb::Begin, has_stream: bool) -> Self {
-        let idle_ms = begin.idle_timeout_ms.filter(|&ms| ms > 0 || has_stream);
-        let idle_timeout = idle_ms.map_or(limits::DEFAULT_IDLE_TIMEOUT, Duration::from_millis);
-        Self {
-            isolation: begin.isolation(),
-            optimistic: begin.optimistic && !begin.read_only,
-            read_only: begin.read_only,
-            lock_timeout: begin
-                .lock_timeout_ms
-                .map_or(limits::DEFAULT_LOCK_TIMEOUT, Duration::from_millis),
-            idle_timeout: Some(idle_timeout).filter(|timeout| !timeout.is_zero()),
-            stale: begin.stale_ms.map(Duration::from_millis),
-            resumed: (begin.snapshot > 0).then_some(Timestamp(begin.snapshot)),
-        }
-    }
-
-    pub fn has_one_snapshot(&self) -> bool {
-        match self.isolation {
-            Isolation::Serializable => self.optimistic || self.read_only,
-            Isolation::RepeatableRead => true,
-            Isolation::ReadCommitted | Isolation::ReadUncommitted => false,
-        }
-    }
-}
 
 /// Dropping it rolls back whatever has not been logged.
 pub(super) struct Session {
@@ -86,7 +46,7 @@ pub(super) struct Session {
     pub busy: Duration,
     pub has_answered: bool,
     pub was_shed: bool,
-    stints: u64,
+    last_stint: Stint,
     began: Instant,
 }
 
@@ -107,6 +67,7 @@ impl Session {
         rules: Rules,
     ) -> Self {
         Self {
+            last_stint: Stint { txn, session: node.seams.random.next(), number: 0 },
             node,
             map,
             txn,
@@ -125,7 +86,6 @@ impl Session {
             busy: Duration::ZERO,
             has_answered: false,
             was_shed: false,
-            stints: 0,
             began: Instant::now(),
         }
     }
@@ -200,8 +160,8 @@ impl Session {
         let (node, deadline) = (self.node.clone(), self.deadline());
         let mut search = Search::new(&node, group, deadline)?;
         loop {
-            self.stints += 1;
-            let stint = Stint { txn: self.txn, number: self.stints };
+            self.last_stint.number += 1;
+            let stint = self.last_stint;
             self.parts.insert(group, Part { node: search.node, stint, has_written: false });
             let member = Member { is_new: true, ..self.member(group) };
             let request = ShardRequest::Operate { member, operation: operation.clone() };
@@ -218,7 +178,7 @@ impl Session {
                 }
                 Err(fault) => fault,
             };
-            node.tell(search.node, Notice::Release(group, self.txn));
+            node.tell(search.node, Notice::Release(group, stint));
             self.parts.remove(&group);
             search.go_on(fault).await?;
         }
@@ -246,11 +206,11 @@ pub(super) fn lost(group: GroupId, fault: Fault) -> Error {
 
 /// For a split that the transaction cannot wait out, since it has begun to end.
 pub(super) fn cut_in_two(error: Error) -> Error {
-    if error.code == Code::ShardMoved {
-        Error::lost("a shard was split as it ended")
-    } else {
-        error
-    }
+    if error.code == Code::ShardMoved { split_at_the_end() } else { error }
+}
+
+pub(super) fn split_at_the_end() -> Error {
+    Error::lost("a shard was split as it ended")
 }
 
 impl Session {
@@ -286,7 +246,7 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.follow_splits();
         for (&group, part) in &self.parts {
-            self.node.tell(part.node, Notice::Release(group, self.txn));
+            self.node.tell(part.node, Notice::Release(group, part.stint));
         }
         self.record_end();
     }

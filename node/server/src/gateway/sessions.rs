@@ -11,10 +11,12 @@ use troth_engine::{Timestamp, TxnId};
 use troth_wire::pb::Isolation;
 use troth_wire::{Code, Error, Result};
 
-use super::session::{Rules, Session};
+use super::rules::Rules;
+use super::session::Session;
 use super::{Caller, Role, StreamId};
 use crate::Node;
 use crate::life::every;
+use crate::participant::sent_before;
 use crate::peer::Notice;
 
 const MAX_SESSIONS: usize = 50_000;
@@ -63,7 +65,7 @@ impl Sessions {
             )));
         }
         if slots.contains_key(&txn) {
-            return Err(Error::invalid(format!("transaction {txn} has begun already")));
+            return Err(sent_before(txn));
         }
         let pin = match rules.stale {
             _ if rules.resumed.is_some() => rules.resumed,

@@ -30,6 +30,8 @@ impl Node {
                 address,
                 live: self.peers.reaches(id),
                 zone: info.zone.clone(),
+                version: info.software.release.clone(),
+                protocol: info.software.protocols.newest,
                 state: pb::NodeState::from(info.state).into(),
                 disk_full: self.directory.is(id, Condition::DiskFull),
                 stopping: self.directory.is(id, Condition::Stopping),
@@ -54,6 +56,7 @@ impl Node {
             meta: map.serving().last().map(|meta| self.group_status(meta)),
             shards: shards.collect(),
             replicas: map.replicas as u32,
+            protocol: map.protocol(),
         }
     }
 

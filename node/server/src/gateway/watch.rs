@@ -3,25 +3,28 @@
 //! Each request takes a fresh timestamp and asks every shard for its changes up to there, as a
 //! snapshot read would. The client keeps the position, so the gateway keeps nothing.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::stream::FuturesUnordered;
-use futures::{StreamExt, stream};
-use tokio::time::{Instant, sleep_until};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout_at};
 use troth_engine::shard::{Changes, Position};
 use troth_engine::{Span, Target, Timestamp};
 use troth_wire::pb::{self, change};
-use troth_wire::{Code, Error, Result, limits};
+use troth_wire::{Error, Result, limits};
 
 use super::read::{range_of, span_of};
 use crate::Node;
+use crate::cluster::ClusterMap;
 use crate::overload::Ticket;
 use crate::participant::ShardRequest;
 use crate::router::Answer;
 
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 const PAUSE_WHILE_HELD: Duration = Duration::from_millis(50);
+const PAUSE_WITHOUT_ROOM: Duration = Duration::from_millis(250);
 /// Each may answer with a full page.
 const SHARDS_AT_ONCE: usize = 8;
 
@@ -63,14 +66,7 @@ impl Watch<'_> {
         if !changes.values.is_empty() || wait.is_zero() {
             return Ok(changes);
         }
-        let map = self.node.directory.map()?;
-        let waits = map.parts_of(&self.span).map(|(shard, span)| {
-            let request = ShardRequest::AwaitNews { span, after: changes.reached.clone() };
-            self.node.ask_leader::<()>(shard, until, request)
-        });
-        let mut waits: FuturesUnordered<_> = waits.collect();
-        // Whatever ends the wait, the next page tells what there is to know.
-        waits.next().await;
+        self.await_news(&changes.reached, until).await?;
         let later = self.page(changes.reached.clone(), answer).await?;
         // The news is held back by a large transaction in another shard.
         if later.reached == changes.reached {
@@ -79,7 +75,29 @@ impl Watch<'_> {
         Ok(later)
     }
 
-    /// A page that finds no room in memory waits for some, and is read again.
+    /// Whatever ends the wait, the next page tells what there is to know.
+    async fn await_news(&self, after: &Position, until: Instant) -> Result<()> {
+        let parts: Vec<_> = self.node.directory.map()?.parts_of(&self.span).collect();
+        let room = self.node.allowances.waits_for_news.clone();
+        let Ok(mut room) = room.try_acquire_many_owned(parts.len() as u32) else {
+            sleep_until(until.min(Instant::now() + PAUSE_WITHOUT_ROOM)).await;
+            return Ok(());
+        };
+        let ended = Arc::new(Notify::new());
+        for (shard, span) in parts {
+            let (node, ended, place) = (self.node.clone(), ended.clone(), room.split(1));
+            let request = ShardRequest::AwaitNews { span, after: after.clone() };
+            // A call takes up room on its link until it is answered, even if nobody waits for it.
+            self.node.life.spawn(async move {
+                let _ = node.ask_leader::<()>(shard, until, request).await;
+                drop(place);
+                ended.notify_one();
+            });
+        }
+        let _ = timeout_at(until, ended.notified()).await;
+        Ok(())
+    }
+
     async fn page(&self, after: Position, answer: &mut Ticket) -> Result<Changes> {
         let allowance = &self.node.allowances.to_clients;
         loop {
@@ -89,12 +107,10 @@ impl Watch<'_> {
             }
             let request = |span| ShardRequest::Changes { span, after: after.clone(), now };
             let changes = self.ask_all(request, Changes::none_until(now), Changes::merge).await?;
-            let bytes = changes.bytes();
-            if answer.try_load(allowance, bytes) {
+            let carried = answer.carry(allowance, (changes.bytes(), changes), self.patience);
+            if let Some(changes) = carried.await? {
                 return Ok(changes);
             }
-            drop(changes);
-            answer.make_room(allowance, bytes, Instant::now() + self.patience).await?;
         }
     }
 
@@ -109,24 +125,18 @@ impl Watch<'_> {
         empty: T,
         merge: fn(&mut T, T),
     ) -> Result<T> {
+        let _turn = self.node.allowances.watchers.take().await?;
         let deadline = Instant::now() + self.patience;
-        'again: loop {
-            let (map, mut merged) = (self.node.directory.map()?, empty.clone());
-            let parts = map.parts_of(&self.span);
-            let asking =
-                parts.map(|(shard, span)| self.node.ask_leader(shard, deadline, request(span)));
-            let mut answers = stream::iter(asking.collect::<Vec<_>>()).buffered(SHARDS_AT_ONCE);
-            while let Some(answer) = answers.next().await {
-                match answer {
-                    Err(error) if error.code == Code::ShardMoved => {
-                        self.node.await_split(map.version, deadline).await?;
-                        continue 'again;
-                    }
-                    answer => merge(&mut merged, answer?),
-                }
-            }
-            return Ok(merged);
-        }
+        let ask_all = |map: Arc<ClusterMap>| {
+            let ask = |(shard, span)| self.node.ask_leader(shard, deadline, request(span));
+            let asking: Vec<_> = map.parts_of(&self.span).map(ask).collect();
+            let answers = stream::iter(asking).buffered(SHARDS_AT_ONCE);
+            answers.try_fold(empty.clone(), move |mut merged, answer| {
+                merge(&mut merged, answer);
+                ready(Ok(merged))
+            })
+        };
+        self.node.across_splits(deadline, ask_all).await
     }
 }
 

@@ -107,11 +107,7 @@ impl Session {
             self.note_written(group);
             self.written += bytes as u64;
         }
-        Ok(match output {
-            Output::Sum(sum) => Some(output::Kind::Sum(sum)),
-            Output::Swapped(swapped) => Some(output::Kind::Swapped(swapped)),
-            Output::Nothing | Output::Found(_) => None,
-        })
+        Ok(output_of(output))
     }
 
     pub fn note_written(&mut self, group: GroupId) {
@@ -151,6 +147,15 @@ impl Session {
             self.operate_in(group, Operation::Undo(from)).await?;
         }
         Ok(())
+    }
+}
+
+/// What the client is told of a write.
+pub(super) fn output_of(output: Output) -> Option<output::Kind> {
+    match output {
+        Output::Sum(sum) => Some(output::Kind::Sum(sum)),
+        Output::Swapped(swapped) => Some(output::Kind::Swapped(swapped)),
+        Output::Nothing | Output::Found(_) => None,
     }
 }
 

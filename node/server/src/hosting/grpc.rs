@@ -12,10 +12,11 @@ use tokio::net::TcpListener;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Response, Status, Streaming};
 use troth_engine::codec;
-use troth_wire::grpc::{self, WINDOW_BYTES, frames_of, messages_of};
+use troth_wire::grpc::{self, frames_of, messages_of};
 use troth_wire::limits::MESSAGE_BYTES;
 use troth_wire::link::{DialError, Dialer, Frame, Frames};
-use troth_wire::pb::{self, peer_client, peer_server, troth_server};
+use troth_wire::pb::{self, troth_server};
+use troth_wire::peer::{PeerFrame, peer_client, peer_server};
 
 use super::certificates::Certificates;
 use super::connections::{self, Caller};
@@ -39,9 +40,7 @@ pub(super) async fn serve(node: Arc<Node>, listener: TcpListener, security: Arc<
     let peers = peer_server::PeerServer::new(services.clone())
         .max_decoding_message_size(PEER_MESSAGE_BYTES);
     // Both are checked before any message is read, so a stranger cannot fill the node's memory.
-    let served = tonic::transport::Server::builder()
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(WINDOW_BYTES)
+    let served = grpc::server()
         .max_concurrent_streams(STREAMS_A_CONNECTION)
         .http2_keepalive_interval(Some(KEEPALIVE))
         .http2_keepalive_timeout(Some(KEEPALIVE))
@@ -116,22 +115,22 @@ impl troth_server::Troth for Services {
 
 #[tonic::async_trait]
 impl peer_server::Peer for Services {
-    type ExchangeStream = Answers<pb::PeerFrame>;
+    type ExchangeStream = Answers<PeerFrame>;
 
     async fn exchange(
         &self,
-        frames: Request<Streaming<pb::PeerFrame>>,
+        frames: Request<Streaming<PeerFrame>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let answers = self.node.serve_peer(frames_of(frames.into_inner(), decode));
         Ok(Response::new(messages_of(answers, encode).map(Ok).boxed()))
     }
 }
 
-fn encode<T: Serialize>(Frame { id, body }: Frame<T>) -> pb::PeerFrame {
-    pb::PeerFrame { id, body: body.map(|body| codec::encode(&body).into()) }
+fn encode<T: Serialize>(Frame { id, body }: Frame<T>) -> PeerFrame {
+    PeerFrame { id, body: body.map(|body| codec::encode(&body).into()) }
 }
 
-fn decode<T: DeserializeOwned>(pb::PeerFrame { id, body }: pb::PeerFrame) -> Option<Frame<T>> {
+fn decode<T: DeserializeOwned>(PeerFrame { id, body }: PeerFrame) -> Option<Frame<T>> {
     Some(Frame { id, body: body.map(|bytes| codec::decode(&bytes)).transpose().ok()? })
 }
 

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
-use troth_engine::shard::{Command, Floors};
+use troth_engine::shard::Floors;
 use troth_engine::{GroupId, Timestamp};
 
-use super::MetaRequest;
-use crate::cluster::{ClusterMap, Group, Membership, News, NodeId, ShardId};
+use super::{MetaRequest, floors};
+use crate::cluster::{ClusterMap, Group, Membership, News, NodeId, NodeInfo, ShardId};
 use crate::life::every;
 use crate::replica::Replica;
 use crate::{Node, raft};
@@ -19,17 +19,11 @@ const INTERVAL: Duration = Duration::from_millis(500);
 /// News is reported at once, but no more often than this.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 const PATIENCE: Duration = Duration::from_secs(1);
-/// Raising a shard's floors takes a log entry, so it is done only this often.
-const FLOOR_INTERVAL: Duration = Duration::from_secs(30);
-/// When an old transaction ends, the floor that it held back must not leap over its outcome. At
-/// twice the speed of time, the ten minutes below it last five.
-const FLOOR_STEP: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Report {
     pub node: NodeId,
-    pub address: String,
-    pub zone: String,
+    pub info: NodeInfo,
     pub map_version: u64,
     /// No snapshot that this node has or will have is older.
     pub oldest_snapshot: Timestamp,
@@ -75,9 +69,9 @@ pub(crate) async fn send_heartbeats(node: Arc<Node>) {
         if let Ok(orders) =
             node.ask_meta::<Orders>(Instant::now() + PATIENCE, MetaRequest::Heartbeat(report)).await
         {
-            if floors_raised.elapsed() >= FLOOR_INTERVAL {
+            if floors_raised.elapsed() >= floors::INTERVAL {
                 floors_raised = Instant::now();
-                node.shards().for_each(|replica| raise_floors(&node, replica, orders.floors));
+                node.shards().for_each(|replica| floors::raise(&node, replica, orders.floors));
             }
             obey(&node, orders, oldest_snapshot).await;
         }
@@ -96,8 +90,7 @@ fn report(node: &Node, map: &ClusterMap) -> Report {
     };
     Report {
         node: node.id(),
-        address: node.directory.address.clone(),
-        zone: node.config.zone.clone(),
+        info: node.info(),
         map_version: map.version,
         oldest_snapshot: oldest_snapshot
             .map_or(future_snapshots, |oldest| oldest.min(future_snapshots)),
@@ -140,18 +133,5 @@ async fn obey(node: &Arc<Node>, orders: Orders, oldest_snapshot: Timestamp) {
         if let Some(replica) = node.replica(group).ok().filter(|r| !r.runs_large_transaction()) {
             replica.hand_over(|follower| follower.node == to).await;
         }
-    }
-}
-
-fn raise_floors(node: &Node, replica: Arc<Replica>, ordered: Floors) {
-    let floors = replica.core.lock().shard.state().floors;
-    let raised = Floors { admit: ordered.admit.min(floors.admit.plus(FLOOR_STEP)), ..ordered };
-    let is_higher = raised.admit > floors.admit || raised.forget > floors.forget;
-    // The leader before this one may just have taken a step.
-    let office = replica.core.lock().leadership.as_ref().map(|it| (it.term, it.began.elapsed()));
-    let term = office.filter(|(_, age)| *age >= FLOOR_INTERVAL).map(|(term, _)| term);
-    if let Some(term) = term.filter(|_| is_higher && replica.is_in_touch()) {
-        let raise = Command::RaiseFloors(raised);
-        node.life.spawn(async move { drop(replica.propose(term, raise, PATIENCE).await) });
     }
 }

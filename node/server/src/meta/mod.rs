@@ -4,6 +4,7 @@
 //! All else that its leader knows, it learns anew from the nodes' heartbeats.
 
 mod deadlocks;
+mod floors;
 mod heartbeat;
 mod oracle;
 mod overview;

@@ -8,7 +8,7 @@ use troth_wire::Result;
 use super::planner::{self, Change};
 use super::{MetaLeader, Orders, Report};
 use crate::Node;
-use crate::cluster::ClusterMap;
+use crate::cluster::{ClusterMap, Group};
 use crate::life::every;
 use crate::peer::{Fault, Notice, Outcome};
 
@@ -45,11 +45,11 @@ impl MetaLeader {
         patience: Duration,
     ) -> Outcome<Orders> {
         let admit = |map: &mut ClusterMap| {
-            planner::admit(map, report.node, &report.address, &report.zone);
+            planner::admit(map, report.node, &report.info);
             Ok(())
         };
         let map = self.edit_map(node, patience, admit).await?;
-        if map.groups.values().any(|group| group.child.is_some() || !group.placement.is_settled()) {
+        if map.groups.values().any(Group::is_changing) {
             node.meta.map_is_due.notify_one();
         }
         Ok(self.overview.lock().orders_for(node, report, map))

@@ -101,7 +101,8 @@ impl Metrics {
             ["lock", "timestamp", "replicate"].map(|phase| phases.with_label_values(&[phase]));
         let causes =
             ABORT_CAUSES.map(label_of).into_iter().chain(["rollback".into(), "other".into()]);
-        let codes = (0..).map_while(|code: i32| Code::try_from(code).ok()).map(label_of);
+        let codes = (0..).map_while(|code: i32| Code::try_from(code).ok());
+        let codes = codes.filter(|&code| code != Code::ShardMoved).map(label_of);
         Self {
             transaction_duration: latency(
                 "transaction",

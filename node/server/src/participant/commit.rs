@@ -100,7 +100,7 @@ impl Leader<'_> {
     pub(super) async fn confirm_locks(&self, stint: Stint) -> Outcome<()> {
         self.with(|_, leadership| leadership.active(stint).map(drop))?;
         // The locks held until now if this leader is still the leader at any later moment.
-        self.change(|leadership| leadership.roll_back(stint.txn))?;
+        self.change(|leadership| leadership.release(stint))?;
         self.replica.confirm(self.term, self.patience).await
     }
 

@@ -3,26 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use itertools::Itertools;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 use troth_engine::deadlock::{Cycle, Wait};
 use troth_engine::lock_table::{Claim, LockTable};
-use troth_engine::shard::{Decider, Standing, State, Work};
-use troth_engine::{SpanSet, Target, Timestamp, TxnId, WriteSet};
+use troth_engine::shard::{Standing, State, Work};
+use troth_engine::{SpanSet, Timestamp, TxnId, WriteSet};
 use troth_wire::{Code, Error};
 
+use super::Stint;
 use super::load::Load;
 use super::locking::deadlock_error;
+use super::marks::Mark;
 use super::watch::Watchers;
-use super::{Holder, Stint};
 use crate::peer::{Origin, Outcome};
-use crate::planted::Bug;
 use crate::replica::{Outbox, Term};
 
 /// How long a transaction is kept without a word from its gateway.
 const LEASE: Duration = Duration::from_secs(4);
-const LISTED_LOCKS: usize = 8;
 
 pub(crate) struct Leadership {
     pub term: Term,
@@ -51,8 +49,8 @@ pub(crate) enum Gate {
 }
 
 pub(super) struct Txn {
-    /// Zero for one that was restored from the log.
-    stint: u64,
+    /// `None` for one that was restored from the log.
+    stint: Option<Stint>,
     origin: Origin,
     pub lease_ends: Instant,
     pub phase: Phase,
@@ -73,17 +71,8 @@ pub(super) enum Phase {
     Holding,
 }
 
-/// Tells snapshot readers that a transaction's exclusive keys are about to change.
-pub(super) struct Mark {
-    serial: u64,
-    /// It commits at this timestamp or later, if at all.
-    pub not_before: Timestamp,
-    /// Dropped, which wakes them, whenever the mark changes.
-    readers: Vec<oneshot::Sender<()>>,
-}
-
 impl Txn {
-    fn new(stint: u64, origin: Origin, lease_ends: Instant) -> Self {
+    fn new(stint: Option<Stint>, origin: Origin, lease_ends: Instant) -> Self {
         let (writes, reads, intents) = Default::default();
         Self {
             stint,
@@ -110,6 +99,12 @@ fn lost_locks() -> Error {
     Error::lost("it lost its locks, to a change of leader, a long silence or an operator")
 }
 
+/// The first may yet commit, so the second must not be told that nothing was applied.
+pub(crate) fn sent_before(txn: TxnId) -> Error {
+    let message = format!("transaction {txn} was sent before, and may end either way; resolve it");
+    Error::new(Code::CommitUnknown, message).with_txn(txn.as_bytes().to_vec().into())
+}
+
 impl Leadership {
     /// Gives their locks back to the transactions that the log says still need them. Their leases
     /// have run out, so the janitor settles them at once.
@@ -132,7 +127,7 @@ impl Leadership {
         let draining = state.draining.iter().map(|(&txn, d)| (txn, &d.work, None));
         for (id, Work { writes, locks, .. }, at) in prepared.chain(draining) {
             leadership.locks.restore(id, locks);
-            let txn = Txn::new(0, Origin::ThisNode, Instant::now());
+            let txn = Txn::new(None, Origin::ThisNode, Instant::now());
             leadership
                 .txns
                 .insert(id, Txn { phase: Phase::Holding, writes: writes.clone(), ..txn });
@@ -163,16 +158,20 @@ impl Leadership {
 
     pub(super) fn join(
         &mut self,
-        Stint { txn, number }: Stint,
+        stint: Stint,
         origin: Origin,
         standing: &Standing,
     ) -> Outcome<()> {
+        let txn = stint.txn;
         if !matches!(standing, Standing::Open | Standing::Aborted) {
-            let message = "a transaction with this id has come to its commit before; resolve it";
-            return Err(Error::new(Code::CommitUnknown, message).into());
+            return Err(sent_before(txn).into());
         }
-        if self.txns.get(&txn).is_some_and(|earlier| earlier.stint < number) {
-            self.roll_back(txn);
+        match self.txns.get(&txn).and_then(|earlier| earlier.stint) {
+            Some(earlier) if earlier.session != stint.session => {
+                return Err(sent_before(txn).into());
+            }
+            Some(earlier) if earlier.number < stint.number => self.roll_back(txn),
+            _ => {}
         }
         if *standing == Standing::Aborted
             || self.txns.contains_key(&txn)
@@ -180,15 +179,13 @@ impl Leadership {
         {
             return Err(lost_locks().into());
         }
-        self.txns.insert(txn, Txn::new(number, origin, Instant::now() + LEASE));
+        self.txns.insert(txn, Txn::new(Some(stint), origin, Instant::now() + LEASE));
         Ok(())
     }
 
     pub(super) fn active(&mut self, stint: Stint) -> Outcome<&mut Txn> {
-        let txn = self
-            .txns
-            .get_mut(&stint.txn)
-            .filter(|txn| txn.stint == stint.number && txn.is_active());
+        let txn =
+            self.txns.get_mut(&stint.txn).filter(|txn| txn.stint == Some(stint) && txn.is_active());
         Ok(txn.ok_or_else(lost_locks)?)
     }
 
@@ -204,6 +201,13 @@ impl Leadership {
             .for_each(|txn| txn.lease_ends = Instant::now());
     }
 
+    /// Rolls back `stint`, but no other stay under the same id.
+    pub fn release(&mut self, stint: Stint) {
+        if self.active(stint).is_ok() {
+            self.end(stint.txn);
+        }
+    }
+
     /// Ends `txn`, unless that is now up to the log.
     pub fn roll_back(&mut self, txn: TxnId) {
         if self.txns.get(&txn).is_some_and(Txn::is_active) {
@@ -215,16 +219,6 @@ impl Leadership {
     pub(super) fn end(&mut self, txn: TxnId) {
         if let Some(Txn { waiting: Some((_, waiter)), .. }) = self.txns.remove(&txn) {
             let _ = waiter.send(Err(lost_locks()));
-        }
-        let granted = self.locks.release(txn);
-        self.wake(granted);
-    }
-
-    /// Frees the locks of `txn`, whose writes can be read already. Its mark stays until its decision
-    /// is logged, to hold back the closed timestamp.
-    pub(super) fn unlock_committed(&mut self, txn: TxnId) {
-        if let Some(Txn { phase: Phase::Committing(mark), .. }) = self.txns.get_mut(&txn) {
-            mark.readers.clear();
         }
         let granted = self.locks.release(txn);
         self.wake(granted);
@@ -262,46 +256,6 @@ impl Leadership {
         self.locks.waits()
     }
 
-    /// Marks `txn` as committing no earlier than `not_before`, or raises the mark that it has.
-    pub(super) fn mark(&mut self, txn: TxnId, not_before: Timestamp) {
-        let Some(txn) = self.txns.get_mut(&txn) else { return };
-        match &mut txn.phase {
-            Phase::Committing(mark) if mark.not_before >= not_before => {}
-            Phase::Committing(mark) => (mark.not_before, mark.readers) = (not_before, Vec::new()),
-            phase => {
-                *phase = Phase::Committing(Mark {
-                    serial: self.marks_made,
-                    not_before,
-                    readers: Vec::new(),
-                });
-                self.marks_made += 1;
-            }
-        }
-    }
-
-    /// If a commit to `targets` may fall at or before `at`, says when to look again. Only the first
-    /// `marks` can: a later one fetches its timestamp after the reader had `at`.
-    pub(super) fn commit_ahead(
-        &mut self,
-        targets: &[Target],
-        at: Timestamp,
-        marks: u64,
-    ) -> Option<oneshot::Receiver<()>> {
-        for writer in targets.iter().flat_map(|target| self.locks.writers_of(target.clone())) {
-            if let Some(Txn { phase: Phase::Committing(mark), .. }) = self.txns.get_mut(&writer)
-                && mark.serial < marks
-                && mark.not_before <= at
-                && !Bug::SnapshotPassesCommit.is_planted()
-            {
-                let (reader, changed) = oneshot::channel();
-                mark.readers.retain(|reader| !reader.is_closed());
-                mark.readers.push(reader);
-                return Some(changed);
-            }
-        }
-        None
-    }
-
     /// Follows an entry about `txn` that has just been applied.
     pub fn note_standing(&mut self, txn: TxnId, standing: &Standing, holds_locks: bool) {
         if *standing != Standing::Open {
@@ -315,28 +269,5 @@ impl Leadership {
             }
             _ => self.end(txn),
         }
-    }
-
-    pub(super) fn holders(&self, state: &State) -> Vec<Holder> {
-        let mut waits: BTreeMap<_, _> =
-            self.waits().into_iter().map(|wait| (wait.txn, wait)).collect();
-        let holders = self.txns.iter().map(|(&txn, entry)| {
-            let locks = self.locks.held_by(txn);
-            let xid = state.prepared.get(&txn).and_then(|prepared| match &prepared.decider {
-                Decider::Xa(xid) => Some(xid.clone()),
-                Decider::Participants(_) => None,
-            });
-            let (lock_count, first_locks) =
-                (locks.len(), locks.into_iter().take(LISTED_LOCKS).collect_vec());
-            Holder {
-                txn,
-                is_active: entry.is_active(),
-                xid,
-                first_locks,
-                lock_count,
-                wait: waits.remove(&txn),
-            }
-        });
-        holders.filter(|holder| holder.lock_count > 0 || holder.wait.is_some()).collect()
     }
 }

@@ -101,7 +101,7 @@ impl Leader<'_> {
                 if at != Timestamp::NEWEST {
                     leadership.confirmed = leadership.confirmed.max(at);
                 }
-                match leadership.commit_ahead(targets, at, marks) {
+                match leadership.commit_in_the_way(targets, at, marks) {
                     Some(changed) => Ok(Err(changed)),
                     None => read(shard, leadership).map(Ok),
                 }

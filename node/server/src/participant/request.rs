@@ -116,7 +116,9 @@ impl ShardRequest {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Stint {
     pub txn: TxnId,
-    pub number: u64,
+    /// Random. It tells apart transactions that a client or a proxy has sent under one id.
+    pub session: u64,
+    pub number: u32,
 }
 
 /// A transaction, as its gateway presents it with each request.

@@ -2,13 +2,11 @@
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
 use troth_wire::Error;
 use troth_wire::link::Frames;
 
-use super::messages::PROTOCOL_VERSION;
 use super::{Fault, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
-use crate::cluster::ClusterId;
+use crate::cluster::{ClusterId, Protocols};
 use crate::overload::{self, Ticket};
 use crate::participant::{self, Leadership};
 use crate::raft::{self, Arrival};
@@ -67,12 +65,10 @@ async fn answer_within_allowance(
         };
         let reply = answer(node, origin, Some(snapshot), request).await?;
         let Some((again, patience)) = again else { return Ok(reply) };
-        let (bytes, allowance) = (reply.data_bytes(), &node.allowances.to_peers);
-        if ticket.try_load(allowance, bytes) {
+        let sized = (reply.data_bytes(), reply);
+        if let Some(reply) = ticket.carry(&node.allowances.to_peers, sized, patience).await? {
             return Ok(reply);
         }
-        drop(reply);
-        ticket.make_room(allowance, bytes, Instant::now() + patience).await?;
         request = again;
     }
 }
@@ -81,16 +77,20 @@ impl Caller {
     fn admit(&mut self, request: &Request) -> Outcome<()> {
         let own = self.node.directory.cluster();
         match request {
-            Request::Hello { protocol: PROTOCOL_VERSION, node, address, cluster } => {
+            Request::Hello { protocols, .. } if !protocols.overlaps(Protocols::OWN) => {
+                let (release, own) = (env!("CARGO_PKG_VERSION"), Protocols::OWN);
+                Err(Fault::Failed(Error::invalid(format!(
+                    "it runs Troth {release}, which speaks {own} of the protocol between nodes, \
+                     and not {protocols}; upgrade one release at a time"
+                ))))
+            }
+            Request::Hello { node, address, cluster, .. } => {
                 self.cluster = *cluster;
                 if own.is_some() && own == *cluster {
                     self.node.directory.hear(*node, address.clone());
                 }
                 Ok(())
             }
-            Request::Hello { protocol, .. } => Err(Fault::Failed(Error::invalid(format!(
-                "it speaks version {PROTOCOL_VERSION} of the peer protocol, not {protocol}"
-            )))),
             Request::Found(_) => Ok(()),
             _ if own.is_some() && own == self.cluster => Ok(()),
             _ => Err(Fault::Elsewhere(None)),
@@ -148,7 +148,9 @@ impl Node {
         };
         match notice {
             Notice::Renew(txns) => self.each_leadership(|leadership| leadership.renew(&txns)),
-            Notice::Release(group, txn) => in_shard(group, &|leadership| leadership.roll_back(txn)),
+            Notice::Release(group, stint) => {
+                in_shard(group, &|leadership| leadership.release(stint))
+            }
             Notice::Committed(group, txn, at) => self
                 .replica(group)
                 .map_or((), |replica| participant::heed_commit(&replica, txn, at)),

@@ -5,12 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use troth_wire::link::Link;
+use troth_wire::link::{Link, Rank};
 
-use super::messages::PROTOCOL_VERSION;
 use super::{Fault, Identity, Notice, Outcome, PeerRequest, PeerResponse, Reply, Request};
 use crate::Node;
-use crate::cluster::{Directory, NodeId};
+use crate::cluster::{Condition, Directory, NodeId, Protocols};
 use crate::life::every;
 use crate::seams::PeerDialer;
 
@@ -25,7 +24,9 @@ impl PeerLink {
         &self,
         request: Request,
     ) -> impl Future<Output = Outcome<T>> + use<T> {
-        let answer = self.0.call(PeerRequest(request));
+        let is_for_client = matches!(request, Request::Shard { .. });
+        let rank = if is_for_client { Rank::Ordinary } else { Rank::Vital };
+        let answer = self.0.call_as(rank, PeerRequest(request));
         async { answer.await?.0?.try_into() }
     }
 
@@ -69,6 +70,10 @@ impl Peers {
         self.link(node).is_ok_and(|link| link.0.is_quiet())
     }
 
+    pub fn has_full_disk(&self, node: NodeId) -> bool {
+        self.directory.is(node, Condition::DiskFull)
+    }
+
     pub fn reaches_all(&self) -> bool {
         self.directory.members().into_keys().all(|node| self.reaches(node))
     }
@@ -90,7 +95,7 @@ impl Peers {
         let link = Link::open(&*self.network, address).await.map_err(|error| error.to_string())?;
         let link = PeerLink(link);
         let hello = Request::Hello {
-            protocol: PROTOCOL_VERSION,
+            protocols: Protocols::OWN,
             node: self.directory.id,
             address: self.directory.address.clone(),
             cluster: self.directory.cluster(),
@@ -148,9 +153,8 @@ impl Node {
     pub(crate) fn identity(&self) -> Identity {
         let others = self.directory.members().into_iter().filter(|(node, _)| *node != self.id());
         Identity {
+            info: self.info(),
             node: self.id(),
-            address: self.directory.address.clone(),
-            zone: self.config.zone.clone(),
             map: self.directory.map().ok().map(|map| (*map).clone()),
             reaches: others.filter(|(node, _)| self.peers.reaches(*node)).collect(),
         }
@@ -160,7 +164,7 @@ impl Node {
     pub(crate) fn take_in(&self, who: &Identity) {
         let own = self.directory.cluster();
         let Some(map) = who.map.as_ref().filter(|map| Some(map.cluster) == own) else { return };
-        self.directory.hear(who.node, who.address.clone());
+        self.directory.hear(who.node, who.info.address.clone());
         let unreached = who.reaches.iter().filter(|(node, _)| !self.peers.reaches(*node));
         unreached.for_each(|(node, address)| self.directory.hear(*node, address.clone()));
         self.adopt_soon(map);

@@ -9,12 +9,12 @@ use troth_engine::{GroupId, Timestamp, TxnId};
 use troth_wire::link::CallError;
 use troth_wire::{Code, Error};
 
-use crate::cluster::{ClusterId, ClusterMap, Condition, NodeId, ReplicaId, ShardId};
+use crate::cluster::{
+    ClusterId, ClusterMap, Condition, NodeId, NodeInfo, Protocols, ReplicaId, ShardId,
+};
 use crate::meta::{MetaRequest, Orders};
-use crate::participant::{Checksum, Closed, Found, Holder, Output, ShardRequest, Vote};
+use crate::participant::{Checksum, Closed, Found, Holder, Output, ShardRequest, Stint, Vote};
 use crate::raft::{RaftReply, RaftRequest};
-
-pub(super) const PROTOCOL_VERSION: u32 = 1;
 
 /// A message from one node to another.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,8 +27,9 @@ pub struct PeerResponse(pub(super) Outcome<Reply>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
     /// Opens every link. All but `Found` are refused unless it named the receiver's cluster.
+    /// It is the same in every version, and so is its refusal.
     Hello {
-        protocol: u32,
+        protocols: Protocols,
         node: NodeId,
         address: String,
         cluster: Option<ClusterId>,
@@ -59,7 +60,7 @@ pub(crate) enum Notice {
     /// The gateway is still running these transactions.
     Renew(Vec<TxnId>),
     /// The transaction has ended without a commit.
-    Release(GroupId, TxnId),
+    Release(GroupId, Stint),
     /// All its participants have prepared, and this is the highest of their timestamps.
     Committed(GroupId, TxnId, Timestamp),
     /// The first transaction of this cycle waits in this shard, and must lose.
@@ -73,9 +74,9 @@ pub(crate) enum Notice {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Identity {
+    /// It starts with the versions that the node speaks, which say how to read the rest.
+    pub info: NodeInfo,
     pub node: NodeId,
-    pub address: String,
-    pub zone: String,
     pub map: Option<ClusterMap>,
     /// Where it has reached other members. The map cannot say so while the meta group is apart.
     pub reaches: Vec<(NodeId, String)>,

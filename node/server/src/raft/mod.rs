@@ -2,7 +2,9 @@
 
 mod encoding;
 mod log_store;
+mod messages;
 mod network;
+mod pace;
 mod receive;
 mod rest;
 mod state_machine;
@@ -17,7 +19,8 @@ use troth_engine::shard::Effect;
 
 pub(crate) use self::encoding::{Proposal, applied_membership};
 pub(crate) use self::log_store::LogStore;
-pub(crate) use self::network::{Network, RaftReply, RaftRequest};
+pub(crate) use self::messages::{RaftReply, RaftRequest};
+pub(crate) use self::network::Network;
 pub(crate) use self::receive::{Arrival, answer};
 pub(crate) use self::state_machine::StateMachine;
 use crate::cluster::{NodeId, ReplicaId};

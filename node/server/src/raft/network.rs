@@ -4,7 +4,6 @@ use std::future::ready;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use futures::{FutureExt, Stream, StreamExt};
@@ -19,60 +18,21 @@ use openraft::raft::{
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{AnyError, RaftNetworkFactory};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, timeout_at};
-use troth_engine::store::{Checkpoint, Chunk, Cursor};
+use tokio::time::Instant;
+use troth_engine::store::{Checkpoint, Cursor};
 use troth_engine::{GroupId, LogId};
 
-use super::Types;
 use super::encoding::{Ballot, our_entry, our_id, their_id};
+use super::pace::in_turn;
 use super::rest::{Answered, Progress};
 use super::state_machine::SnapshotData;
+use super::{RaftReply, RaftRequest, Types};
 use crate::cluster::{NodeId, ReplicaId};
 use crate::peer::{PeerLink, Peers, Request};
 use crate::replica::Lease;
-use crate::storage::Storage;
+use crate::storage::{Storage, upkeep};
 
-const COMMIT_NEWS_DELAY: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum RaftRequest {
-    Append {
-        vote: Ballot,
-        previous: Option<LogId>,
-        entries: Vec<(LogId, Bytes)>,
-        committed: Option<LogId>,
-    },
-    Vote {
-        vote: Ballot,
-        last: Option<LogId>,
-        is_transfer: bool,
-        is_trial: bool,
-    },
-    TakeOver {
-        vote: Ballot,
-        to: ReplicaId,
-        last: Option<LogId>,
-    },
-    SnapshotChunk(Chunk),
-    InstallSnapshot {
-        vote: Ballot,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum RaftReply {
-    Done,
-    Appended(Option<LogId>),
-    Conflict(LogId),
-    /// The receiver's vote. In answer to an append, it is higher than the sender's.
-    Vote {
-        vote: Ballot,
-        is_granted: bool,
-        last: Option<LogId>,
-    },
-}
 
 #[derive(Clone)]
 pub(crate) struct Network {
@@ -124,9 +84,13 @@ impl Route {
     }
 
     async fn append(&self, request: AppendEntriesRequest<Types>) -> Sent<RaftReply> {
-        let (sent, has_entries) = (Instant::now(), !request.entries.is_empty());
+        let (sent, first) = (Instant::now(), request.entries.first().map(|it| it.log_id.index));
+        // openraft purges nothing that a stream is yet to send. Once that fails, it sends a snapshot.
+        if first.is_some_and(|index| upkeep::is_overdue(&self.storage, self.group, index)) {
+            return Err(unreachable());
+        }
         let reply = self.send(&self.link()?, append(request)).await?;
-        if let (RaftReply::Appended(Some(matched)), true) = (&reply, has_entries) {
+        if let (RaftReply::Appended(Some(matched)), Some(_)) = (&reply, first) {
             *self.in_vain.lock() = Answered::in_vain(sent, matched.index, self.progress());
         }
         Ok(reply)
@@ -174,8 +138,10 @@ impl Route {
         vote: Ballot,
         checkpoint: Checkpoint,
     ) -> Sent<SnapshotResponse<Types>> {
-        let link =
-            self.link().map(|_| self.peers.dial(self.node))?.await.ok_or_else(unreachable)?;
+        if !self.peers.reaches(self.node) || self.peers.has_full_disk(self.node) {
+            return Err(unreachable());
+        }
+        let link = self.peers.dial(self.node).await.ok_or_else(unreachable)?;
         let mut cursor = Cursor::default();
         loop {
             let checkpoint = checkpoint.clone();
@@ -209,43 +175,6 @@ impl NetStreamAppend<Types> for Route {
         let replies = in_turn(requests, || route.rest(), |request| route.append(request));
         ready(Ok(replies.map(appended).boxed())).boxed()
     }
-}
-
-/// Takes a request only once the last has been answered. openraft notes the time when one is taken,
-/// and credits an answer to every request that ends at the same entry. With two on their way, an
-/// old answer could so confirm a leader that has been replaced since.
-fn in_turn<S, R, F>(
-    requests: S,
-    rest: impl Fn() -> R,
-    send: impl Fn(AppendEntriesRequest<Types>) -> F,
-) -> impl Stream<Item = F::Output>
-where
-    S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin,
-    R: Future<Output = ()>,
-    F: Future,
-{
-    let requests = futures::stream::unfold(requests.fuse(), move |mut requests| {
-        let rest = rest();
-        async {
-            rest.await;
-            Some((next_worth_sending(&mut requests).await?, requests))
-        }
-    });
-    requests.then(send)
-}
-
-/// openraft sends an empty append each time that the commit index moves. The next append carries
-/// the same news, so an empty one waits a moment, and is left out if another comes.
-async fn next_worth_sending(
-    requests: &mut (impl Stream<Item = AppendEntriesRequest<Types>> + Unpin),
-) -> Option<AppendEntriesRequest<Types>> {
-    let (mut request, mut deadline) = (requests.next().await?, None);
-    while request.entries.is_empty() {
-        let deadline = *deadline.get_or_insert_with(|| Instant::now() + COMMIT_NEWS_DELAY);
-        let Ok(Some(next)) = timeout_at(deadline, requests.next()).await else { break };
-        request = next;
-    }
-    Some(request)
 }
 
 fn append(request: AppendEntriesRequest<Types>) -> RaftRequest {
@@ -323,28 +252,5 @@ impl NetTransferLeader<Types> for Route {
 impl NetBackoff<Types> for Route {
     fn backoff(&self) -> Option<Backoff> {
         Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::encoding::their_entry;
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn no_request_is_taken_while_one_is_unanswered() {
-        let entry =
-            troth_engine::wal::Entry { id: LogId { term: 1, index: 1 }, payload: Bytes::new() };
-        let request = AppendEntriesRequest {
-            vote: VoteOf::<Types>::new_committed(1, ReplicaId::default()),
-            prev_log_id: None,
-            entries: vec![their_entry(entry).unwrap()],
-            leader_commit: None,
-        };
-        let mut taken = 0;
-        let requests = futures::stream::repeat(request).inspect(|_| taken += 1);
-        let answers = in_turn(requests, || ready(()), |_| std::future::pending::<()>());
-        assert!(tokio::time::timeout(Duration::from_secs(1), answers.count()).await.is_err());
-        assert_eq!(taken, 1);
     }
 }

@@ -139,6 +139,7 @@ impl RaftStateMachine<Types> for StateMachine {
         let (group, core) = (self.group, self.core.clone());
         let installing = self.storage.run(move |storage| match data {
             SnapshotData::Received(incoming) => storage.install(group, &core, *incoming),
+            // openraft's own tests hand a snapshot over without a network between.
             SnapshotData::Stored(checkpoint) => {
                 let (mut copy, mut cursor) =
                     (Incoming::new(storage.store.clone()), Cursor::default());

@@ -7,7 +7,7 @@ use tokio::time::sleep;
 
 use super::{Replica, splitting};
 use crate::Node;
-use crate::cluster::ClusterMap;
+use crate::cluster::{ClusterMap, Group};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 const INTERVAL_WHILE_CHANGING: Duration = Duration::from_millis(25);
@@ -18,7 +18,7 @@ pub(crate) async fn run_chores(node: Arc<Node>) {
         let mut interval = INTERVAL;
         for replica in node.replicas() {
             let group = map.groups.get(&replica.group);
-            if group.is_some_and(|group| group.child.is_some() || !group.placement.is_settled()) {
+            if group.is_some_and(Group::is_changing) {
                 interval = INTERVAL_WHILE_CHANGING;
             }
             start_chore(&node, &map, replica);
@@ -48,8 +48,7 @@ fn start_chore(node: &Arc<Node>, map: &ClusterMap, replica: Arc<Replica>) -> Opt
             node.report_is_due.notify_one();
             drop(running);
         });
-    } else if group.child.is_none()
-        && group.placement.is_settled()
+    } else if !group.is_changing()
         && let Some(reason) = splitting::reason(&node, &replica, term, *running)
     {
         life.spawn(

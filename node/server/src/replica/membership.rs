@@ -10,7 +10,7 @@ use tokio::time::{sleep, timeout};
 
 use super::followers::Follower;
 use super::{Replica, Term};
-use crate::cluster::{NodeId, Placement, ReplicaId};
+use crate::cluster::{NodeId, Placement, ReplicaId, majority_of};
 use crate::raft::Types;
 
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -51,10 +51,8 @@ impl Replica {
                 return change(ChangeMembers::AddVoterIds([id].into()));
             }
         }
-        let is_spare = |id| {
-            let others = || members.voter_ids().filter(move |&other| other != id);
-            2 * others().filter(|&other| is_in_step(other)).count() > others().count()
-        };
+        let is_spare =
+            |id| majority_of(members.voter_ids().filter(|&other| other != id), is_in_step);
         let (dismissed, staying): (BTreeSet<_>, _) =
             members.voter_ids().partition(|&id| placement.is_dismissed(id));
         match dismissed.into_iter().filter(|&id| is_spare(id)).min_by_key(|&id| id == self.id)? {
@@ -63,9 +61,18 @@ impl Replica {
         }
     }
 
+    /// A lease counts on the leader's own vote, so it must not outlast that.
+    fn is_being_voted_out(&self) -> bool {
+        let stored = self.raft.server_metrics().borrow_watched().membership_config.clone();
+        stored.membership().get_joint_config().last().is_some_and(|next| !next.contains(&self.id))
+    }
+
     pub(super) async fn take_step(&self, term: Term, step: Step) {
         match step {
             Step::Change(change, last_membership_log_id) => {
+                if self.is_being_voted_out() {
+                    self.lease.give_up_through(term.number);
+                }
                 let unchanged = [
                     Precondition::CommittedLeaderId { committed_leader_id: self.leader_id(term) },
                     Precondition::LastMembershipLogId { last_membership_log_id },

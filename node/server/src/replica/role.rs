@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use tokio::sync::Notify;
@@ -11,7 +12,7 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::{Lease, Pulse, Replica, outbox};
-use crate::cluster::{Group, NodeId, ReplicaId};
+use crate::cluster::{Group, NodeId, ReplicaId, majority_of};
 use crate::raft::{self, LogStore, Network, Raft, StateMachine};
 use crate::{Node, NodeError};
 
@@ -84,20 +85,13 @@ pub(super) async fn start(
 impl Replica {
     /// Runs `task` until the replica is retired.
     fn spawn(&self, node: &Node, task: impl Future<Output = ()> + Send + 'static) {
-        let retired = self.retired.clone();
-        node.life.spawn(async move {
-            tokio::select! {
-                biased;
-                () = retired.cancelled() => {}
-                () = task => {}
-            }
-        });
+        node.life.spawn(self.retired.clone().run_until_cancelled_owned(task).map(drop));
     }
 }
 
 /// Any of the `members` may do this, since all would write the same first entry.
 async fn found_group(node: Arc<Node>, replica: Arc<Replica>, members: BTreeMap<ReplicaId, NodeId>) {
-    while 2 * members.values().filter(|&&peer| node.peers.reaches(peer)).count() <= members.len() {
+    while !majority_of(members.values(), |&peer| node.peers.reaches(peer)) {
         sleep(POLL_INTERVAL).await;
     }
     if members.keys().next() != Some(&replica.id) {

@@ -2,6 +2,7 @@
 
 pub(crate) mod room;
 mod shards;
+pub(crate) mod stall;
 pub(crate) mod upkeep;
 
 use std::collections::BTreeMap;

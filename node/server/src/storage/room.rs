@@ -31,7 +31,7 @@ const FIRST_SURVEY_WAIT: Duration = Duration::from_secs(1);
 struct Room {
     /// What is free, and what is reserved.
     spare: u64,
-    /// The free pages in the store, which never gives them back to the disk.
+    /// The free pages in the store, which gives back to the disk only those at its end.
     reusable: u64,
     /// What the log and one checkpoint may need.
     needed: u64,
@@ -56,7 +56,7 @@ impl Room {
     }
 
     /// Half of what the log and the new versions leave, in pages that may be half empty. Free pages
-    /// do not count: the store may grow in spite of them, and what it takes it never gives back.
+    /// do not count: the store may grow in spite of them, and what it takes it seldom gives back.
     fn for_history(self) -> u64 {
         self.spare.saturating_sub(self.needed / 2) / 4
     }

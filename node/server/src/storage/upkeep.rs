@@ -99,7 +99,7 @@ pub(crate) async fn truncate_log(node: Arc<Node>) {
         ticks.tick().await;
         let is_full = storage.is_disk_full.load(Relaxed);
         let keep = if is_full { 1 } else { storage.budget.kept_segments };
-        let most = if is_full { keep } else { keep * CATCH_UP_FACTOR };
+        let most = if is_full { keep } else { most_segments(storage) };
         let segments = storage.wal.segment_count();
         if segments <= keep {
             continue;
@@ -114,6 +114,18 @@ pub(crate) async fn truncate_log(node: Arc<Node>) {
         let _ =
             storage.run(move |storage| free_segments(storage, segments - keep, &stuck_at)).await;
     }
+}
+
+fn most_segments(storage: &Storage) -> usize {
+    let factor = if storage.is_disk_full.load(Relaxed) { 1 } else { CATCH_UP_FACTOR };
+    storage.budget.kept_segments * factor
+}
+
+/// Whether an entry is past keeping, even for a live follower that has yet to get it.
+pub(crate) fn is_overdue(storage: &Storage, group: GroupId, index: u64) -> bool {
+    let checkpointed = || storage.core(group)?.lock().shard.checkpoint().state().applied;
+    storage.wal.segments_needed_by(group, index) > Some(most_segments(storage))
+        && checkpointed().is_some_and(|id| id.index >= index)
 }
 
 /// The index beyond which a group's entries wait for a majority, if all before are checkpointed.

@@ -17,7 +17,7 @@ use troth_wire::{Code, Error, Result, limits, pb};
 
 use self::record::{DONE, Record, Stage};
 use crate::life::every;
-use crate::participant::ShardRequest;
+use crate::participant::{ShardRequest, sent_before};
 use crate::{Node, failpoint, settle};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -52,7 +52,10 @@ pub(crate) async fn reserve(
 ) -> Result<()> {
     let record = new_record(node, xid, txn, participants, Stage::Preparing);
     let reserve = |current: Option<&Record>| match current {
-        Some(current) if current.txn == txn => Ok(None),
+        Some(current) if current.txn == txn && current.participants == record.participants => {
+            Ok(None)
+        }
+        Some(current) if current.txn == txn => Err(sent_before(txn)),
         None | Some(Record { stage: Stage::Failed, is_done: true, .. }) => Ok(Some(record.clone())),
         Some(Record { stage: Stage::Failed, .. }) => {
             Err(Error::lost("an earlier attempt with its xid is still being undone"))

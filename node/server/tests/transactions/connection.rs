@@ -7,10 +7,11 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
-use troth_client::{Client, Config, pb};
+use troth_client::Client;
 use troth_engine::TxnId;
 use troth_server::Node;
 use troth_wire::link::{DialError, Dialer, Frame, Frames};
+use troth_wire::pb;
 
 #[derive(Clone)]
 pub struct Connection {
@@ -33,8 +34,7 @@ struct Traffic {
 impl Connection {
     pub async fn open(node: Arc<Mutex<Arc<Node>>>, seed: u64) -> Self {
         let tap = Arc::new(Tap { node, traffic: Arc::default(), cut: Mutex::default() });
-        let config = Config { seed: Some(seed), ..Config::default() };
-        let client = Client::connect_through(tap.clone(), vec!["alone".into()], config);
+        let client = Client::connect_through(tap.clone(), vec!["alone".into()], Some(seed));
         Self { client: client.await.unwrap(), tap }
     }
 

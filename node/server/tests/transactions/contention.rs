@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use troth_client::{Client, Config, Options};
+use troth_client::{Client, Options};
 use troth_server::Embedded;
 
 const CLIENTS: u64 = 64;
@@ -41,7 +41,7 @@ async fn assert_all_transfers_finish(options: Options) {
         let folder = tempfile::tempdir().unwrap();
         let embedded = Embedded::open(folder.path(), &split_at).await.unwrap();
         let addresses = vec![Embedded::ADDRESS.into()];
-        let client = Client::connect_through(embedded.dialer(), addresses, Config::default());
+        let client = Client::connect_through(embedded.dialer(), addresses, None);
         let client = client.await.unwrap();
 
         let added =

@@ -11,14 +11,14 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, advance, sleep};
 use troth_client::{Client, KeyRange, Options, Scan};
 use troth_engine::disk::{Disk, MemoryDisk};
-use troth_server::seams::{DiskWorker, Random, Seams};
+use troth_server::seams::{DiskWorker, PeerDialer, Random, Seams};
 use troth_server::{Budget, Config, Node, PeerRequest, PeerResponse};
 use troth_wire::link::{DialError, Dialer, Frames};
 
 use crate::connection::Connection;
 
 /// Small enough that a transaction of a few megabytes passes through several checkpoints.
-const BUDGET: Budget = Budget {
+pub const BUDGET: Budget = Budget {
     memtable_bytes: 2 << 20,
     cache_bytes: 8 << 20,
     traffic_bytes: 128 << 20,
@@ -121,17 +121,20 @@ pub fn text(bytes: &[u8]) -> String {
 }
 
 async fn start(disk: &Arc<MemoryDisk>, seed: u64) -> Result<Arc<Node>, troth_server::NodeError> {
-    let began = tokio::time::Instant::now();
-    let seams = Seams {
+    let config = Config { advertise: "alone".into(), budget: BUDGET, ..Config::default() };
+    Node::start(config, seams(disk, Arc::new(NoPeers), seed)).await
+}
+
+pub fn seams(disk: &Arc<MemoryDisk>, network: Arc<PeerDialer>, seed: u64) -> Seams {
+    let began = Instant::now();
+    Seams {
         disk: disk.clone(),
         disk_worker: DiskWorker::Tasks,
-        network: Arc::new(NoPeers),
+        network,
         steady_clock: Arc::new(move || began.elapsed()),
         wall_clock: Arc::new(|| SystemTime::UNIX_EPOCH),
         random: Random::seeded(seed),
-    };
-    Node::start(Config { advertise: "alone".into(), budget: BUDGET, ..Config::default() }, seams)
-        .await
+    }
 }
 
 struct NoPeers;

@@ -6,10 +6,11 @@ use bytes::Bytes;
 use fastrand::Rng;
 use futures::FutureExt;
 use tokio::time::sleep;
-use troth_client::pb::{self, execute::End, operation, request, response};
-use troth_client::{Code, KeyRange, limits};
+use troth_client::{Code, KeyRange};
 use troth_engine::TxnId;
+use troth_wire::limits;
 use troth_wire::link::Link;
+use troth_wire::pb::{self, execute::End, operation, request, response};
 
 use crate::database::Database;
 

@@ -4,7 +4,8 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use bytes::Bytes;
-use troth_client::{Code, KeyRange, Options, Result, Scan, limits};
+use troth_client::{Code, KeyRange, Options, Result, Scan};
+use troth_wire::limits;
 
 use crate::database::Database;
 

@@ -1,4 +1,4 @@
-//! Transactions on one node, as a client sees them.
+//! Transactions on nodes in this process, as a client sees them.
 //!
 //! Most tests run on one thread with tokio's clock paused, so time passes only when every task is
 //! waiting, and a minute costs no minute.
@@ -14,5 +14,7 @@ mod limits;
 mod repeats;
 mod retention;
 mod splits;
+mod stragglers;
 mod transcripts;
+mod trio;
 mod watching;

@@ -3,11 +3,14 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use itertools::Itertools;
 use tokio::time::{Instant, sleep};
-use troth_client::{Change, Client, Code, KeyRange, Options, Watch, Write, limits};
+use troth_client::{Change, Client, Code, KeyRange, Options, Watch, Write};
+use troth_wire::limits;
 
 use crate::database::{Database, fast_forward, text};
+use crate::trio::Trio;
 
 const WAIT: Duration = Duration::from_secs(2);
 
@@ -157,4 +160,31 @@ async fn a_shard_takes_only_so_many_ranges() {
     assert_eq!(refusal.code, Code::LimitExceeded);
     client.watch(KeyRange::prefix("a")).await.unwrap();
     client.watch(KeyRange::prefix("z")).await.unwrap();
+}
+
+/// Each piece of news ends a watcher's wait in one shard, and leaves it waiting in all the others.
+#[tokio::test(start_paused = true)]
+async fn busy_watchers_of_many_shards_leave_room_between_nodes_for_transactions() {
+    const WRITES: usize = 20;
+    let bounds = (1..60).map(|shard| Bytes::from(vec![shard])).collect_vec();
+    let trio = Trio::split_at(bounds.clone()).await;
+    let client = trio.connect(|to| (to == "0").then_some(0)).await;
+    let watch = client.watch(KeyRange::default()).await.unwrap();
+    let watchers = vec![watch; 60].into_iter().map(|mut watch| async move {
+        let mut seen = 0;
+        while seen < WRITES {
+            seen += watch.next(WAIT).await.unwrap().len();
+        }
+    });
+    let writer = async {
+        for key in &bounds[..WRITES] {
+            sleep(Duration::from_millis(20)).await;
+            let began = Instant::now();
+            let mut tx = client.transaction(Options::default()).unwrap();
+            tx.add(key.clone(), 1).await.unwrap();
+            tx.commit().await.unwrap();
+            assert!(began.elapsed() < WAIT / 4, "a write took {:?}", began.elapsed());
+        }
+    };
+    tokio::join!(join_all(watchers), writer);
 }

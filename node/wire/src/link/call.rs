@@ -22,6 +22,15 @@ pub enum CallError {
     Unanswered,
 }
 
+/// Which calls are refused first, when too many are in flight.
+#[derive(Clone, Copy, Debug)]
+pub enum Rank {
+    /// Made for a client, and so as many as clients like.
+    Ordinary,
+    /// Needed for the ordinary ones to end, so it has room that they cannot take.
+    Vital,
+}
+
 /// Sends requests and pairs them with their answers. It closes when its last clone is dropped.
 pub struct Link<Q, A>(Arc<Shared<Q, A>>);
 
@@ -63,13 +72,26 @@ impl<Q: Send + 'static, A: Send + 'static> Link<Q, A> {
 
     /// Sends `request` at once, so that requests arrive in the order of the calls.
     pub fn call(&self, request: Q) -> impl Future<Output = Result<A, CallError>> + use<Q, A> {
-        let answer = self.send(request);
+        self.call_as(Rank::Ordinary, request)
+    }
+
+    /// Like [`Self::call`], for a request of any `rank`.
+    pub fn call_as(
+        &self,
+        rank: Rank,
+        request: Q,
+    ) -> impl Future<Output = Result<A, CallError>> + use<Q, A> {
+        let answer = self.send(rank, request);
         async { answer.ok_or(CallError::NotSent)?.await.map_err(|_| CallError::Unanswered) }
     }
 
-    fn send(&self, request: Q) -> Option<oneshot::Receiver<A>> {
+    fn send(&self, rank: Rank, request: Q) -> Option<oneshot::Receiver<A>> {
+        let limit = match rank {
+            Rank::Ordinary => CALLS_IN_FLIGHT,
+            Rank::Vital => 2 * CALLS_IN_FLIGHT,
+        };
         let mut state = self.0.lock();
-        let open = state.as_mut().filter(|open| open.awaiting.len() < CALLS_IN_FLIGHT)?;
+        let open = state.as_mut().filter(|open| open.awaiting.len() < limit)?;
         let id = open.send_numbered(Some(request))?;
         let (sender, receiver) = oneshot::channel();
         open.awaiting.insert(id, sender);

@@ -17,7 +17,7 @@ use futures::stream::BoxStream;
 use tokio::time::{Instant, Interval, MissedTickBehavior};
 
 pub use answer::serve;
-pub use call::{CallError, Link};
+pub use call::{CallError, Link, Rank};
 
 /// Silence is counted in beats that this process was awake for, so that its own pause is not
 /// blamed on the other end.
@@ -26,8 +26,8 @@ const BEAT: Duration = Duration::from_millis(500);
 const CALLER_SILENT_BEATS: u32 = 6;
 /// A node gives up on a caller after five.
 const NODE_SILENT_BEATS: u32 = 10;
-/// Calls that may await their answers on one link.
-const CALLS_IN_FLIGHT: usize = 16_384;
+/// Ordinary calls that may await their answers on one link.
+pub(crate) const CALLS_IN_FLIGHT: usize = 16_384;
 
 /// One message on a link.
 #[derive(Clone, Debug)]

@@ -65,10 +65,11 @@ async fn a_repeated_frame_is_carried_out_once() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn calls_beyond_the_limit_are_refused_unsent() {
+async fn calls_beyond_the_limit_are_refused_unsent_unless_they_are_vital() {
     let link = Link::open(&Transport(echo_after_seconds), "").await.unwrap();
     let _in_flight: Vec<_> = (0..CALLS_IN_FLIGHT).map(|_| link.call(1)).collect();
     assert_eq!(link.call(0).await, Err(CallError::NotSent));
+    assert_eq!(link.call_as(Rank::Vital, 0).await, Ok(0));
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,7 +1,7 @@
 //! Telling a header, a title or a total from a row, which CSV itself does not.
 
 use anyhow::{Result, ensure};
-use troth_client::Quoted;
+use troth_wire::Quoted;
 
 /// What the columns of keys and values are often called.
 const COLUMN_NAMES: [&str; 22] = [

@@ -7,7 +7,7 @@ mod record;
 mod tests;
 
 use anyhow::{Context, Result, bail, ensure};
-use troth_client::Quoted;
+use troth_wire::Quoted;
 
 use self::header::{FirstRow, is_named};
 use self::record::{Field, Record};

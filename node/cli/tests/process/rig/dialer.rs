@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use troth_client::{Client, Config, pb};
+use troth_client::Client;
 use troth_testbed::Node;
 use troth_wire::grpc::GrpcDialer;
 use troth_wire::link::{DialError, Dialer, Frames};
+use troth_wire::pb;
 
 /// A client from which all other nodes are unreachable.
 pub async fn client_of(node: &Node) -> Client {
@@ -26,7 +27,7 @@ pub async fn client_failing_over_from(node: &Node) -> Client {
 async fn connect(address: &str, is_open: impl Fn() -> bool + Send + Sync + 'static) -> Client {
     let (network, allowed) = (GrpcDialer::new(None).unwrap(), address.to_owned());
     let firewall = Arc::new(Firewall { network, allowed: allowed.clone(), is_open });
-    Client::connect_through(firewall, vec![allowed], Config::default()).await.unwrap()
+    Client::connect_through(firewall, vec![allowed], None).await.unwrap()
 }
 
 struct Firewall<F> {

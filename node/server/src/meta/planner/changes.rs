@@ -2,13 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 use troth_engine::Key;
-use troth_wire::{Error, Result, limits};
+use troth_wire::{Error, Result};
 
 use super::{Survey, is_active};
 use crate::cluster::{ClusterMap, NodeId, NodeInfo, NodeState};
 
 const MAX_NODES: usize = 512;
-const MAX_REPLICAS: usize = 9;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Change {
@@ -27,8 +26,9 @@ impl Change {
     }
 }
 
-/// Takes in a node that has reported, whether it is new or has only moved.
-pub(in crate::meta) fn admit(map: &mut ClusterMap, id: NodeId, address: &str, zone: &str) {
+/// Takes in a node that has reported, whether it is new, has moved or has been upgraded.
+pub(in crate::meta) fn admit(map: &mut ClusterMap, id: NodeId, info: &NodeInfo) {
+    let address = &*info.address;
     let state = match map.nodes.get(&id).map(|node| node.state) {
         Some(NodeState::Replaced) => NodeState::Active,
         Some(state) => state,
@@ -41,7 +41,7 @@ pub(in crate::meta) fn admit(map: &mut ClusterMap, id: NodeId, address: &str, zo
             NodeState::Active
         }
     };
-    map.nodes.insert(id, NodeInfo { address: address.into(), zone: zone.into(), state });
+    map.nodes.insert(id, NodeInfo { state, ..info.clone() });
     map.replicas = map.replicas.max(map.replicas_goal.min(active_nodes(map)));
 }
 
@@ -93,17 +93,13 @@ fn check_may_empty(
 }
 
 fn set_replicas(map: &mut ClusterMap, replicas: usize) -> Result<()> {
-    match (replicas, active_nodes(map)) {
-        (0, _) => return Err(Error::invalid("a shard needs one replica at least")),
-        (_, _) if replicas > MAX_REPLICAS => {
-            return Err(limits::exceeded(format_args!("{replicas} replicas"), MAX_REPLICAS));
-        }
-        (_, nodes) if replicas > nodes => {
-            return Err(Error::invalid(format!(
-                "{replicas} replicas need as many nodes, and there are {nodes}; add nodes first"
-            )));
-        }
-        _ => (map.replicas, map.replicas_goal) = (replicas, replicas),
+    ClusterMap::check_replicas(replicas)?;
+    let nodes = active_nodes(map);
+    if replicas > nodes {
+        return Err(Error::invalid(format!(
+            "{replicas} replicas need as many nodes, and there are {nodes}; add nodes first"
+        )));
     }
+    (map.replicas, map.replicas_goal) = (replicas, replicas);
     Ok(())
 }

@@ -14,7 +14,7 @@ pub(crate) use self::changes::Change;
 pub(super) use self::changes::admit;
 pub(super) use self::leaders::hand_overs;
 use super::Led;
-use crate::cluster::{ClusterMap, NodeId, NodeState};
+use crate::cluster::{ClusterMap, NodeId, NodeState, majority_of};
 
 /// The cluster as the meta leader finds it.
 pub(crate) struct Survey {
@@ -49,8 +49,8 @@ impl Survey {
         self.health(node) <= Health::Full
     }
 
-    fn has_live_majority(&self, voters: impl Iterator<Item = NodeId> + Clone) -> bool {
-        2 * voters.clone().filter(|&node| self.is_live(node)).count() > voters.count()
+    fn has_live_majority(&self, voters: impl Iterator<Item = NodeId>) -> bool {
+        majority_of(voters, |node| self.is_live(node))
     }
 
     fn is_dependable(&self, map: &ClusterMap, node: NodeId) -> bool {

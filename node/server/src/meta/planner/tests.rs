@@ -47,7 +47,9 @@ impl Cluster {
     }
 
     fn join(&mut self, id: u64, address: u64, zone: &str) {
-        admit(&mut self.map, NodeId(id), &address.to_string(), zone);
+        let info =
+            NodeInfo { address: address.to_string(), zone: zone.into(), ..NodeInfo::default() };
+        admit(&mut self.map, NodeId(id), &info);
     }
 
     fn set(&mut self, node: u64, state: NodeState) -> troth_wire::Result<()> {
@@ -167,4 +169,23 @@ fn a_node_hands_over_shards_until_it_leads_no_more_than_its_share() {
     assert_eq!(heirs(&survey).len(), 3);
     survey.nodes.insert(NodeId(2), Health::Live);
     assert_eq!(heirs(&survey), [3, 3]);
+}
+
+#[test]
+fn the_protocol_of_a_cluster_rises_only_when_its_last_member_has_been_upgraded() {
+    let mut cluster = Cluster::new("abc");
+    let mut upgrade = |id| {
+        let mut info = cluster.map.nodes[&NodeId(id)].clone();
+        info.software.protocols.newest += 1;
+        admit(&mut cluster.map, NodeId(id), &info);
+        cluster.map.protocol()
+    };
+    assert_eq!([1, 2, 3].map(&mut upgrade), [1, 1, 2]);
+}
+
+#[test]
+fn a_cluster_cannot_be_formed_with_more_copies_than_it_could_be_given_later() {
+    let nodes = (1..=10).map(|id| (NodeId(id), NodeInfo::default())).collect();
+    let refusal = ClusterMap::plan(ClusterId(1), nodes, Some(10), &[]).unwrap_err();
+    assert_eq!(refusal.message, "10 replicas exceeds the limit of 9");
 }

@@ -10,7 +10,8 @@ use itertools::Itertools;
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
-use troth_client::{Client, KeyRange, Options, pb};
+use troth_client::{Client, KeyRange, Options};
+use troth_wire::pb;
 
 use super::actor::Actor;
 use super::step::{Call, Step};
@@ -157,7 +158,7 @@ impl Stage {
                 is_calling == waits.contains_key(name)
             };
             if self.seats.iter().all(is_at_rest)
-                && listed.iter().all(|txn| txn.state != "committing")
+                && listed.iter().all(|txn| txn.state() != pb::TransactionState::Committing)
                 && !has_cycle(waits.clone())
             {
                 return waits;

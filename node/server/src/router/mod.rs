@@ -1,23 +1,23 @@
 //! Getting a request to the leader of a group, wherever that is now.
 
+mod search;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::try_join_all;
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 use troth_engine::{GroupId, Span};
 use troth_wire::{Code, Error, Result};
 
+pub(crate) use self::search::Search;
 use crate::Node;
-use crate::cluster::{Condition, NodeId, ShardId};
+use crate::cluster::{ClusterMap, Condition, NodeId, ShardId};
 use crate::meta::MetaRequest;
 use crate::participant::ShardRequest;
 use crate::peer::{self, Fault, Notice, Origin, Outcome, Reply, Request};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(40);
-const HINTS_DOUBTED_EVERY: usize = 4;
 /// For an answer that was given just as the patience ran out to arrive.
 const TRAVEL_TIME: Duration = Duration::from_millis(100);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -121,16 +121,26 @@ impl Node {
         deadline: Instant,
         request: ShardRequest,
     ) -> Result<Vec<T>> {
+        let ask_all = |map: Arc<ClusterMap>| {
+            let shards = map.parts_of(span).map(|(shard, _)| shard);
+            try_join_all(shards.map(|shard| self.ask_leader(shard, deadline, request.clone())))
+        };
+        self.across_splits(deadline, ask_all).await
+    }
+
+    /// Makes an `attempt` by the latest map, and another whenever one meets a split.
+    pub(crate) async fn across_splits<T, F: Future<Output = Result<T>>>(
+        &self,
+        deadline: Instant,
+        attempt: impl Fn(Arc<ClusterMap>) -> F,
+    ) -> Result<T> {
         loop {
             let map = self.directory.map()?;
-            let shards: Vec<_> = map.parts_of(span).map(|(shard, _)| shard).collect();
-            let asking =
-                shards.into_iter().map(|shard| self.ask_leader(shard, deadline, request.clone()));
-            match try_join_all(asking).await {
+            match attempt(map.clone()).await {
                 Err(error) if error.code == Code::ShardMoved => {
                     self.await_split(map.version, deadline).await?
                 }
-                answers => return answers,
+                result => return result,
             }
         }
     }
@@ -178,97 +188,5 @@ impl Node {
     /// Tells every node, this one too, that `condition` holds here.
     pub(crate) fn announce(&self, condition: Condition) {
         self.tell_all(&Notice::Condition(self.id(), condition));
-    }
-}
-
-/// A search for the leader of a group.
-pub(crate) struct Search<'a> {
-    /// The node to try next.
-    pub node: NodeId,
-    from: &'a Node,
-    group: GroupId,
-    deadline: Instant,
-    pause: Duration,
-    tries: usize,
-}
-
-impl<'a> Search<'a> {
-    pub fn new(from: &'a Node, group: GroupId, deadline: Instant) -> Result<Self> {
-        let mut search =
-            Self { node: from.id(), from, group, deadline, pause: FIRST_PAUSE, tries: 0 };
-        search.node = search.best_guess(None)?;
-        Ok(search)
-    }
-
-    /// Picks the next node after a `fault`, unless that is final or the time is up.
-    pub async fn go_on(&mut self, fault: Fault) -> Result<()> {
-        let hint = match fault {
-            Fault::Failed(error) => return Err(error),
-            Fault::Elsewhere(hint) => hint,
-            Fault::InDoubt | Fault::Storage(_) => None,
-        };
-        self.tries += 1;
-        let resume = Instant::now() + self.pause;
-        if resume >= self.deadline {
-            return Err(no_majority(self.group));
-        }
-        sleep_until(resume).await;
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-        self.node = self.best_guess(hint)?;
-        Ok(())
-    }
-
-    fn best_guess(&self, hint: Option<NodeId>) -> Result<NodeId> {
-        let known = self.from.directory.leader(self.group).filter(|_| self.tries.is_multiple_of(2));
-        let guess = hint.or(known).filter(|&node| self.from.peers.reaches(node));
-        let turn = match Try::numbered(self.tries, guess) {
-            Try::Guess(node) => return Ok(node),
-            Try::Seat(turn) => turn,
-        };
-        let map = self.from.directory.map()?;
-        let mut seats = map.groups[&self.group].placement.seats().cycle();
-        Ok(seats.nth(turn).map_or(self.node, |(_, node, _)| node))
-    }
-}
-
-/// Where a search goes next.
-enum Try<T> {
-    Guess(T),
-    /// Counting round and round the replicas.
-    Seat(usize),
-}
-
-impl<T> Try<T> {
-    /// What a node believes may be out of date, so every other try has no guess of its own. So may
-    /// a hint be, and stale hints can lead in a circle, so those are passed over now and then.
-    fn numbered(tries: usize, guess: Option<T>) -> Self {
-        match guess {
-            Some(_) if tries % HINTS_DOUBTED_EVERY == HINTS_DOUBTED_EVERY - 1 => {
-                Self::Seat(tries / HINTS_DOUBTED_EVERY)
-            }
-            Some(guess) => Self::Guess(guess),
-            None => Self::Seat(tries / 2),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-
-    #[test]
-    fn a_search_comes_to_every_replica_whatever_it_is_told() {
-        let guesses: [fn(usize) -> bool; 3] = [|_| true, |_| false, |tries| tries % 2 == 0];
-        for (has_guess, seats) in itertools::iproduct!(guesses, 1..=7) {
-            let tries = (0..seats * HINTS_DOUBTED_EVERY)
-                .map(|tries| Try::numbered(tries, has_guess(tries).then_some("a stale hint")));
-            let asked = tries.filter_map(|next| match next {
-                Try::Seat(turn) => Some(turn % seats),
-                Try::Guess(_) => None,
-            });
-            assert_eq!(asked.collect::<BTreeSet<_>>().len(), seats);
-        }
     }
 }

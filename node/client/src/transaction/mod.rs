@@ -4,12 +4,15 @@
 //! already locked or because nothing locks before the commit, is deferred: it travels with the
 //! next request.
 
+mod savepoint;
+
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use troth_wire::pb::{self, operation::Kind};
 use troth_wire::{Code, Error, Result, limits};
 
+pub use self::savepoint::Savepoint;
 use crate::gateways::unexpected_answer;
 use crate::operation::{self, Output, mutation};
 use crate::options::encode_lock;
@@ -37,10 +40,6 @@ pub struct Transaction {
     savepoints_made: u64,
 }
 
-/// A place in a transaction to which its writes can be undone.
-#[derive(Clone, Copy, Debug)]
-pub struct Savepoint(u64);
-
 impl Transaction {
     /// The timestamp of a read-only snapshot that has been read from.
     pub(crate) fn snapshot(&self) -> u64 {
@@ -67,12 +66,14 @@ impl Transaction {
     }
 
     /// Fails, with the error that any call would get, if the transaction has ended.
+    #[doc(hidden)]
     pub fn check_open(&self) -> Result<()> {
         self.session.check_open()
     }
 
     /// Counts as a call against the idle timeout, without waiting. It is for work that needs no
     /// request, such as going through the rows of a page.
+    #[doc(hidden)]
     pub fn touch(&mut self) {
         if let Some(grace) = self.options.idle_grace() {
             self.session.touch(grace);
@@ -189,39 +190,6 @@ impl Transaction {
         self.update(swap.key.clone(), Kind::CompareAndSet(swap)).await.map(operation::swapped)
     }
 
-    /// Marks the place, at no cost.
-    pub fn savepoint(&mut self) -> Result<Savepoint> {
-        self.check_open()?;
-        let operation = Kind::Savepoint(self.savepoints.len() as u32);
-        limits::check_operation(&operation)?;
-        self.defer(operation, 0);
-        self.savepoints_made += 1;
-        self.savepoints.push(self.savepoints_made);
-        Ok(Savepoint(self.savepoints_made))
-    }
-
-    /// Keeps the writes since `savepoint`, and forgets it and all later ones.
-    pub fn release(&mut self, savepoint: Savepoint) {
-        self.savepoints.retain(|&serial| serial < savepoint.0);
-        let depth = self.savepoints.len() as u32;
-        while self
-            .deferred
-            .pop_if(|last| matches!(last, Kind::Savepoint(at) if *at >= depth))
-            .is_some()
-        {}
-    }
-
-    /// Undoes the writes since `savepoint`, and forgets it and all later ones. Locks stay.
-    pub async fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
-        let undo = self.unwind_to(savepoint)?;
-        self.run(undo).await.map(drop)
-    }
-
-    /// Like [`Self::rollback_to`], for a caller who cannot wait: it travels with the next request.
-    pub fn defer_rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
-        self.unwind_to(savepoint).map(|undo| self.defer(undo, DEFERRED_OVERHEAD_BYTES))
-    }
-
     /// Commits. Any error but [`Code::CommitUnknown`] means that nothing was applied.
     pub async fn commit(&mut self) -> Result<()> {
         self.check_open()?;
@@ -270,15 +238,6 @@ impl Transaction {
     pub(crate) fn take_lessons(&mut self) -> Lessons {
         let first_attempt = self.session.begin.first_attempt.clone();
         Lessons { first_attempt, upgraded: std::mem::take(&mut self.upgraded) }
-    }
-
-    fn unwind_to(&mut self, savepoint: Savepoint) -> Result<Kind> {
-        self.check_open()?;
-        let Ok(depth) = self.savepoints.binary_search(&savepoint.0) else {
-            return Err(Error::invalid("the savepoint has been released or rolled back"));
-        };
-        self.savepoints.truncate(depth);
-        Ok(Kind::RollbackTo(depth as u32))
     }
 
     fn lock_for(&self, keys: &[Bytes], asked: Option<Lock>) -> Option<Lock> {
