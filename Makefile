@@ -2,6 +2,8 @@
 CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/troth
 export CARGO_TARGET_DIR ?= $(CACHE)/target
 
+VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+
 PYTHON ?= python3
 # The pinned development tools, and the wheel under test.
 TOOLS ?= $(CACHE)/tools
@@ -21,18 +23,18 @@ FUZZ_TOOLS ?= $(CACHE)/cargo-fuzz
 FUZZ_SECONDS ?= 90
 
 .PHONY: help demo test test-rust test-python test-system soak system-tools fuzz bench wheel
-.PHONY: test-databases test-kubernetes programs crd kind
+.PHONY: test-databases test-kubernetes programs crd kind release-sample
 .PHONY: lint lint-helm lint-rust lint-go lint-python lint-shell
 # The tests have deadlines, which a build running beside them would make them miss.
 .NOTPARALLEL:
 
 help: ## List the targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 14
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' $(MAKEFILE_LIST) | expand -t 17
 
 demo: ## Install into .venv, then move money across three nodes while a leader is killed
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	@echo "Building Troth. The first time takes a few minutes."
-	.venv/bin/pip install --disable-pip-version-check .
+	@echo "Building Troth. The first time takes about six minutes on two cores."
+	.venv/bin/pip install --disable-pip-version-check --verbose .
 	.venv/bin/python examples/bank.py
 
 test: test-rust test-python ## Run all tests that need no root
@@ -60,6 +62,10 @@ programs:
 
 crd: ## Write the chart's definition of TrothCluster from the operator's types
 	cargo run --quiet -p troth-operator -- crd > charts/troth/crds/trothcluster.yaml
+
+release-sample: ## Keep a sample of this version's data and names, for later ones to be tested on
+	TROTH_SAMPLE=$(CURDIR)/tests/releases/$(VERSION) cargo test --workspace --locked --test process \
+		released::a_sample_of_this_version
 
 kind: ## Build the image, load it into kind, and install the chart
 	kind get clusters | grep -qx troth || kind create cluster --name troth
