@@ -66,7 +66,9 @@ enum Command {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
     let filter = std::env::var("TROTH_LOG").unwrap_or_else(|_| "info".into());
-    let logs = tracing_subscriber::fmt().with_env_filter(EnvFilter::new(filter));
+    // kube's span would start each line with what its fields say again.
+    let filter = EnvFilter::new(format!("kube_runtime::controller=warn,{filter}"));
+    let logs = tracing_subscriber::fmt().with_env_filter(filter);
     logs.with_target(false).with_ansi(false).with_writer(std::io::stderr).init();
     match Cli::parse().command {
         Command::Run { default_image, all_namespaces } => {

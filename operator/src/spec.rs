@@ -137,6 +137,7 @@ pub struct Storage {
 pub struct Tls {
     /// A Secret of your own, with `ca.crt`, `tls.crt` and `tls.key`. By default the operator makes
     /// an authority and a certificate, and renews that.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub secret_name: Option<String>,
     /// More names or addresses for the operator's certificate, such as a load balancer's.

@@ -78,7 +78,7 @@ fn ready(cluster: &Cluster, Report { world, step, .. }: &Report) -> Verdict {
         }
         _ => match world.best_view() {
             Some(view) if !view.is_ready() => ("Unavailable", view.problems().join(" ")),
-            Some(_) => ("Unavailable", "The Service leads to no node yet.".into()),
+            Some(_) => ("WaitingForPod", "The Service leads to no node yet.".into()),
             None => ("Unavailable", "No node of the cluster answers.".into()),
         },
     };

@@ -1398,7 +1398,6 @@ spec:
               tls:
                 default:
                   hosts: []
-                  secretName: null
                 description: The nodes' certificate.
                 properties:
                   hosts:
