@@ -7,6 +7,7 @@ import sys
 
 import httpx
 
+from manuals import code_blocks
 from nodes import ROOT, run_script
 
 
@@ -15,13 +16,6 @@ def run_example(name, folder):
     done = subprocess.run(example, cwd=folder, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
     return done.stdout
-
-
-def code_blocks(page, language):
-    text = (ROOT / "docs" / page).read_text()
-    blocks = re.findall(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
-    assert blocks
-    return blocks
 
 
 def test_the_bank_survives_the_loss_of_a_leader(tmp_path):

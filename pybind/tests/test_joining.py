@@ -156,6 +156,20 @@ def test_a_part_that_is_rolled_back_while_it_waits_is_not_taken_for_committed(co
     assert co.status(g.id).needs_attention
 
 
+def test_a_commit_waits_for_a_reader_that_bars_it(co, ours):
+    def let_the_reader_go_at_the_second(statement):
+        commits.extend([statement] * (statement == "commit"))
+        if len(commits) == 2:
+            reader.rollback()
+
+    commits, writer = [], sqlite3.connect(ours.path, timeout=0, check_same_thread=False)
+    writer.set_trace_callback(let_the_reader_go_at_the_second)
+    with contextlib.closing(ours.connect()) as reader, co.group() as g:
+        reader.execute("begin").execute("select * from sqlite_master").fetchall()
+        ours.write(g.enlist(writer))
+    assert len(commits) == 2 and ours.is_written()
+
+
 def test_a_joiner_learns_the_outcome_where_no_more_ranges_can_be_watched(co, theirs, monkeypatch):
     def refuse(*args, **kwargs):
         raise troth.LimitExceeded("too many")

@@ -14,11 +14,16 @@ from shop import Shop  # noqa: E402
 PREFIXES = (f"~log{number}/" for number in itertools.count())
 
 
+def pytest_addoption(parser):
+    parser.addoption("--mysqld", help="MySQL's server program, to run in place of MariaDB")
+
+
 @pytest.fixture(scope="session")
-def everything(tmp_path_factory):
+def everything(tmp_path_factory, pytestconfig):
+    mysqld = pytestconfig.getoption("mysqld")
     with (
         servers.postgres() as postgres,
-        servers.mariadb() as mariadb,
+        servers.mysql(mysqld) if mysqld else servers.mariadb() as mariadb,
         Cluster(tmp_path_factory.mktemp("log"), nodes=3) as cluster,
         Cluster(tmp_path_factory.mktemp("other"), nodes=1) as other,
         troth.connect(cluster.url) as db,
@@ -32,6 +37,11 @@ def shop(everything):
     """Nothing may be left prepared, locked or to be undone when a test ends."""
     yield everything
     assert everything.leftovers() == []
+
+
+@pytest.fixture
+def is_mysql(shop):
+    return isinstance(shop.servers["mariadb"], servers.MySql)
 
 
 @pytest.fixture

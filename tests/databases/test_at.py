@@ -2,12 +2,14 @@
 
 import contextlib
 import itertools
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import troth
+from servers import MySql
 from shop import PRICE, move, recover
 from troth.coordinator import GlobalAborted, NotUndoable
 from troth.coordinator._at import execution
@@ -81,8 +83,10 @@ class Table:
     def __init__(self, server, columns, *rows, name=None):
         self.server, self.name = server, name or next(NAMES)
         server.query(f"create table {self.name} ({columns})")
+        # MySQL would refuse a zero date.
+        options = {"sql_mode": "STRICT_ALL_TABLES"} if isinstance(server, MySql) else {}
         for row in rows:
-            server.query(f"insert into {self.name} {row}")
+            server.query(f"insert into {self.name} {row}", **options)
 
     def __format__(self, _):
         return self.name
@@ -105,8 +109,12 @@ def table(shop, sql):
 @pytest.mark.parametrize(
     "change", ["update {t} set {nulls}", "update {t} set n = 2", "delete from {t}"]
 )
-def test_every_type_is_restored_exactly_whatever_the_settings(shop, co, sql, table, change):
-    types = TYPES[sql]
+def test_every_type_is_restored_exactly_whatever_the_settings(
+    shop, co, sql, table, change, is_mysql
+):
+    types = {**TYPES[sql]}
+    if sql == "mariadb" and is_mysql:
+        del types["uuid"]
     columns = ", ".join(f"c{place} {kind}" for place, kind in enumerate(types))
     values = itertools.zip_longest(range(5), *types.values(), fillvalue="null")
     rows = (f"values ({id}, 1, {', '.join(row)})" for id, *row in values)
@@ -120,7 +128,7 @@ def test_every_type_is_restored_exactly_whatever_the_settings(shop, co, sql, tab
     assert t.stored() == before
 
 
-def test_a_run_of_statements_over_composite_and_generated_columns(co, sql, table):
+def test_a_run_of_statements_over_composite_and_generated_columns(co, sql, table, is_mysql):
     columns = (
         f"id {COUNTED[sql]}, day date, n int unique, twice int generated always as (2 * n) stored"
     )
@@ -140,7 +148,10 @@ def test_a_run_of_statements_over_composite_and_generated_columns(co, sql, table
             == 3
         )
         cursor.execute(f"delete from {t} where n in (select 1 union select 13);")
-        cursor.execute(f"insert into {t} (day, n) select day, n %% 10 - %s from {t}", [1])
+        if sql == "mariadb" and is_mysql:
+            cursor.execute(f"insert into {t} (day, n) values ('2026-01-02', 1), ('2026-01-04', 3)")
+        else:
+            cursor.execute(f"insert into {t} (day, n) select day, n %% 10 - %s from {t}", [1])
         assert cursor.execute(f"delete from {t} where n = 99").rowcount == 0
         assert cursor.execute(f"select n, twice from {t} order by n").fetchall() == [
             (1, 2),
@@ -151,7 +162,11 @@ def test_a_run_of_statements_over_composite_and_generated_columns(co, sql, table
     assert t.rows() == before
 
 
-def test_a_commit_keeps_the_changes_and_returning_gives_only_what_was_asked(co, sql, table):
+def test_a_commit_keeps_the_changes_and_returning_gives_only_what_was_asked(
+    co, sql, table, is_mysql
+):
+    if sql == "mariadb" and is_mysql:
+        pytest.skip("MySQL has no RETURNING")
     t = table(f"id {COUNTED[sql]} primary key, name varchar(20)")
     with co.at() as g:
         cursor = g.connection(sql).execute(
@@ -233,6 +248,32 @@ def test_inserts_where_there_is_no_returning(shop, co, monkeypatch):
     assert t.rows() == [(1, "a")]
 
 
+def test_zeros_that_no_counter_replaces_are_not_taken_for_other_rows(shop, co, monkeypatch):
+    monkeypatch.setattr(execution, "has_returning", lambda _: False)
+    server = shop.servers["mariadb"]
+    t = Table(
+        server, "id int auto_increment, tag char(1), primary key (id, tag)", "values (1, 'b')"
+    )
+    co.resource("zeros", lambda: server.connect(sql_mode="NO_AUTO_VALUE_ON_ZERO"))
+    with undone(co, "zeros") as connection:
+        connection.execute(f"insert into {t} values (0, 'a'), (0, 'b')")
+    assert t.rows() == [(1, "b")]
+
+
+def test_json_that_its_text_does_not_give_back(shop, co):
+    document = "json_object('price', 1.10, 'on', date '2026-02-03')"
+    t = Table(
+        shop.servers["mariadb"], "id int primary key, n int, j json", f"values (1, 1, {document})"
+    )
+    before = t.rows()
+    with undone(co, "mariadb") as connection:
+        connection.execute(f"update {t} set n = 2")
+    assert t.rows() == before
+    with undone(co, "mariadb") as connection:
+        connection.execute(f"delete from {t}")
+    assert [json.loads(j) for *_, j in t.rows()] == [{"price": 1.1, "on": "2026-02-03"}]
+
+
 REFUSED = {
     "both": [
         ("drop table {t}", "DROP"),
@@ -304,11 +345,20 @@ def test_what_cannot_be_undone_is_refused_and_the_transaction_goes_on(shop, co, 
     assert (t.rows(), child.rows()) == ([(1, 1, 1)], [(1, 1)])
 
 
+def test_a_statement_over_as_many_rows_as_are_allowed_is_undone(co, sql, table):
+    rows = ", ".join(f"({n // 50}, 'k{n % 50}', 1)" for n in range(execution.ROWS))
+    t = table("a int, b varchar(9), n int, primary key (a, b)", f"values {rows}")
+    before = t.rows()
+    with undone(co, sql) as connection:
+        assert connection.execute(f"delete from {t}").rowcount == execution.ROWS
+    assert t.rows() == before
+
+
 def test_a_statement_over_too_many_rows_does_nothing(co, sql, table, monkeypatch):
     monkeypatch.setattr(execution, "ROWS", 2)
     t = table("id int primary key, n int", "values (1, 1), (2, 2), (3, 3)")
     with co.at() as g:
-        for statement in [f"delete from {t}", f"insert into {t} select id + 3, n from {t}"]:
+        for statement in [f"delete from {t}", f"insert into {t} values (4, 4), (5, 5), (6, 6)"]:
             with pytest.raises(troth.LimitExceeded, match="2 rows"):
                 g.connection(sql).execute(statement)
     assert len(t.rows()) == 3
@@ -341,12 +391,13 @@ def test_a_row_that_refers_to_itself_and_a_swap_under_a_deferrable_constraint(co
     assert t.rows() == before
 
 
-def test_an_account_that_may_only_read_and_write_still_sees_triggers(shop, co):
+def test_an_account_with_the_least_privileges_still_sees_triggers(shop, co, is_mysql):
     server = shop.servers["mariadb"]
     t = Table(server, "id int primary key")
     server.query(f"create trigger {t} before insert on {t} for each row set new.id = 1")
     server.query("create user clerk@localhost")
-    server.query("grant select, insert, update, delete on test.* to clerk@localhost")
+    privileges = "select, insert, update, delete" + (", trigger" if is_mysql else "")
+    server.query(f"grant {privileges} on test.* to clerk@localhost")
     co.resource("clerk", lambda: server.connect(user="clerk"))
     with pytest.raises(NotUndoable, match="triggers"), co.at() as g:
         g.connection("clerk").execute(f"insert into {t} values (1)")

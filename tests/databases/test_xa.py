@@ -62,6 +62,23 @@ def test_a_swallowed_error_does_not_commit_the_other_branches_alone(shop, co, ac
     assert shop.read(account, *ALL) == [0] * 3
 
 
+@pytest.mark.parametrize("protocol", ["xa", "group"])
+def test_a_swallowed_deadlock_does_not_commit_the_other_branches_alone(shop, co, account, protocol):
+    server, others = shop.servers["mariadb"], [shop.open_account() for _ in range(9)]
+    with server.connect() as rival, ThreadPoolExecutor(1) as thread:
+        with pytest.raises(GlobalAborted), getattr(co, protocol)() as g:
+            move(g.connection("postgres"), account)
+            move(g.connection("mariadb"), account)
+            # InnoDB rolls back the one that has written less.
+            for other in others:
+                move(rival, other)
+            waiting = thread.submit(move, rival, account)
+            with pytest.raises(pymysql.OperationalError, match="Deadlock"):
+                move(g.connection("mariadb"), others[0])
+        waiting.result()
+    assert shop.read(account, "postgres", "mariadb") == [0, 0]
+
+
 def test_a_branch_cannot_be_committed_by_itself(shop, co, account, sql):
     with pytest.raises((psycopg.ProgrammingError, pymysql.OperationalError)), co.xa() as g:
         move(g.connection(sql), account)
@@ -111,10 +128,14 @@ def test_a_branch_that_may_yet_prepare_is_not_taken_for_gone(
 
 
 def test_a_branch_that_its_session_still_has_is_not_taken_for_gone(
-    shop, co, account, resource, monkeypatch
+    shop, co, account, resource, monkeypatch, is_mysql
 ):
     outcome = run_with_recovery_before(4, co, resource, account, monkeypatch)
-    assert outcome == (True, "committing" if resource == "mariadb" else "committed")
+    # Only MariaDB keeps a prepared branch in its session.
+    assert outcome == (
+        True,
+        "committing" if resource == "mariadb" and not is_mysql else "committed",
+    )
     assert shop.read(account, resource) == [PRICE]
     assert list(co.transactions()) == []
 

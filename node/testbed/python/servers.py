@@ -1,4 +1,4 @@
-"""Debian's PostgreSQL and MariaDB on loopback, in scratch folders, for tests and benchmarks."""
+"""PostgreSQL, MariaDB and MySQL on loopback, in scratch folders, for tests and benchmarks."""
 
 import contextlib
 import os
@@ -48,8 +48,8 @@ class Server:
     def crash(self) -> None:
         raise NotImplementedError
 
-    def query(self, sql: str, values: Any = None) -> list[tuple[Any, ...]]:
-        with self.connect(autocommit=True) as connection, connection.cursor() as cursor:
+    def query(self, sql: str, values: Any = None, **options: Any) -> list[tuple[Any, ...]]:
+        with self.connect(autocommit=True, **options) as connection, connection.cursor() as cursor:
             cursor.execute(sql, values)
             return list(cursor.fetchall()) if cursor.description else []
 
@@ -83,6 +83,10 @@ class MariaDb(Server):
         self.process.wait()
 
 
+class MySql(MariaDb):
+    """It is reached in the same way, and stands in for MariaDB."""
+
+
 def postgres(prepared: int = 200) -> contextlib.AbstractContextManager[Postgres]:
     def make(folder: Path, port: int) -> Postgres:
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin"))
@@ -104,10 +108,25 @@ def mariadb() -> contextlib.AbstractContextManager[MariaDb]:
             raise RuntimeError("install Debian's mariadb-server-core and mariadb-client-core first")
         flags = ["--no-defaults", f"--datadir={folder}/data", "--innodb-log-file-size=16M"]
         _run("mariadb-install-db", *flags, "--auth-root-authentication-method=normal")
-        flags += ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket"]
-        return MariaDb(folder, port, [program, *flags, "--max-connections=200"])
+        return MariaDb(folder, port, [program, *flags, *_listening(folder, port)])
 
     return _running(make)
+
+
+def mysql(program: str) -> contextlib.AbstractContextManager[MySql]:
+    def make(folder: Path, port: int) -> MySql:
+        flags = ["--no-defaults", f"--datadir={folder}/data", "--mysqlx=off"]
+        _run(program, *flags, "--initialize-insecure")
+        (folder / "init.sql").write_text("create database if not exists test;\n")
+        flags += [f"--init-file={folder}/init.sql"]
+        return MySql(folder, port, [program, *flags, *_listening(folder, port)])
+
+    return _running(make)
+
+
+def _listening(folder: Path, port: int) -> list[str]:
+    place = ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket"]
+    return [*place, "--max-connections=200"]
 
 
 @contextlib.contextmanager

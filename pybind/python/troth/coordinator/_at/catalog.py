@@ -150,7 +150,11 @@ def _mysql_forms(
         # A float's own text has too few digits.
         "float": ("cast({} + 0e0 as char)", "{}"),
         "double": ("cast({} + 0e0 as char)", "{}"),
-        "json": ("hex(cast({} as char character set utf8mb4))", "convert(unhex({}) using utf8mb4)"),
+        # A decimal in it reads back as a double, so the image is of what its text gives.
+        "json": (
+            "hex(cast(cast(cast({} as char charset utf8mb4) as json) as char charset utf8mb4))",
+            "convert(unhex({}) using utf8mb4)",
+        ),
         "timestamp": (
             "if({} is null, null, cast(coalesce(unix_timestamp({}), 0) as char))",
             "coalesce(from_unixtime(nullif(cast({} as decimal(20, 6)), 0)), '0000-00-00')",

@@ -118,6 +118,8 @@ def _insert_known_keys(table: Table, statement: Statement, values: Parameters) -
     result = fetch(table.link, statement.sql, values)
     if is_counted:
         [(step,)] = table.link.query("select @@auto_increment_increment")
+        # Under NO_AUTO_VALUE_ON_ZERO, zeros stay zeros.
+        step = step if result.lastrowid else 0
         for place, key in enumerate(keys):
             key[key.index(None)] = result.lastrowid + place * step
     images = _new_rows(table, [] if existed else table.lock(keys, raw=True), len(keys))

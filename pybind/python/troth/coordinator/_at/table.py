@@ -142,16 +142,16 @@ class Table:
         override = "overriding system value" if self.link.dialect == "postgres" else ""
         self.link.query(f"insert into {self.sql} ({names}) {override} values ({row})", values)
 
-    def update(self, image: Image) -> None:
+    def update(self, image: Image, current: Image) -> None:
         values, is_postgres = Parameters(), self.link.dialect == "postgres"
-        # All are set, or one that follows the clock would take the present time.
-        changes = ", ".join(
-            f"{quote(self.link, column.name)} = {_value(column, text, values)}"
-            for column, text in zip(self.columns, image, strict=True)
-            if not (column.is_key or (column.is_counted and is_postgres))
-        )
+        changes = []
+        for column, text, now in zip(self.columns, image, current, strict=True):
+            if not (column.is_key or (column.is_counted and is_postgres)):
+                # All are set, or one that follows the clock would take the present time.
+                name = quote(self.link, column.name)
+                changes.append(f"{name} = {name if text == now else _value(column, text, values)}")
         row = self.having([self.key_of(image)], values)
-        self.link.query(f"update {self.sql} set {changes} where {row}", values)
+        self.link.query(f"update {self.sql} set {', '.join(changes)} where {row}", values)
 
     def delete(self, key: Key) -> None:
         values = Parameters()

@@ -102,7 +102,7 @@ def _restore_row(table: Table, before: Image | None, after: Image | None) -> str
     link.query("savepoint troth_row")
     try:
         if before is not None:
-            table.insert(before) if after is None else table.update(before)
+            table.insert(before) if after is None else table.update(before, after)
         elif other := table.dependents([key := table.key_of(after or [])]):
             return f"rows of {other} refer to it"
         else:

@@ -124,9 +124,18 @@ class MySqlLink(SqlLink):
     def prepared(self) -> list[str]:
         # MySQL sends any xid as text unless it is asked for hex, and PyMySQL fails on one of
         # another program's that is not UTF-8. MariaDB sends bytes, and skips the comment.
+        try:
+            rows = self.query("xa recover /*!50705 convert xid */")
+        except pymysql.OperationalError as error:
+            # MySQL words its refusal as a fatal error in the data.
+            if error.args[0] != ER.XAER_RMERR:
+                raise
+            raise UnfitResource(
+                f"{self.name} does not list its prepared branches; grant XA_RECOVER_ADMIN"
+            ) from error
         return [
             as_text(xid if len(xid) == head + tail else bytes.fromhex(as_text(xid)[2:]))
-            for _, head, tail, xid in self.query("xa recover /*!50705 convert xid */")
+            for _, head, tail, xid in rows
         ]
 
 

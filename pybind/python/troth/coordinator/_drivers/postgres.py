@@ -6,6 +6,7 @@ take that lock knows that the branch is neither prepared nor able to become so.
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 from typing import Any, ClassVar
 
@@ -77,6 +78,16 @@ class PostgresLink(SqlLink):
         # Even SET is a part of the transaction that psycopg has begun for it.
         if self.connection.pgconn.transaction_status == TransactionStatus.INTRANS:
             self.commit()
+
+    def discard(self) -> None:
+        # Closing it may only give it back to psycopg's pool, which would lend it out still marked
+        # as being in a two-phase transaction.
+        pool = getattr(self.connection, "_pool", None)
+        if self.origin.is_here and pool is not None:
+            with contextlib.suppress(Exception):
+                self.connection.pgconn.finish()
+                pool.putconn(self.connection)
+        super().discard()
 
     def begin(self) -> None:
         if self.connection.pgconn.transaction_status == TransactionStatus.IDLE:
