@@ -212,7 +212,7 @@ impl Connection {
     }
 
     fn prepared(this: This) -> PyResult<Call> {
-        let row = |Prepared { xid, prepared_at }| {
+        let row = |Prepared { xid, prepared_at, .. }| {
             (xid, prepared_at.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64())
         };
         Self::call(this, async move |client| {

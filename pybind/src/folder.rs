@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
-use troth_client::{Client, Code, Config, Error, Result};
+use troth_client::{Client, Code, Error, Result};
 use troth_server::Embedded;
 
 use crate::process::Threads;

@@ -17,7 +17,7 @@ pub struct Feed {
 /// Whether it deletes a range; the key and value, or the bounds; the timestamp; the position.
 type Row = (bool, Bytes, Option<Bytes>, u64, Bytes);
 
-fn row(Change { write, timestamp, position }: Change) -> Row {
+fn row(Change { write, timestamp, position, .. }: Change) -> Row {
     match write {
         Write::Key(key, value) => (false, key, value, timestamp, position),
         Write::DeleteRange(KeyRange { start, end }) => (true, start, end, timestamp, position),

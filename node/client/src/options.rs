@@ -1,5 +1,6 @@
 //! How a transaction reads, locks and waits.
 
+use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -20,6 +21,17 @@ pub enum Isolation {
     ReadCommitted,
     /// The newest value that has reached the store, committed or not.
     ReadUncommitted,
+}
+
+impl fmt::Display for Isolation {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Serializable => "serializable",
+            Self::RepeatableRead => "repeatable_read",
+            Self::ReadCommitted => "read_committed",
+            Self::ReadUncommitted => "read_uncommitted",
+        })
+    }
 }
 
 impl FromStr for Isolation {

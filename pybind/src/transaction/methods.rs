@@ -2,7 +2,6 @@
 
 use pyo3::exceptions::PyBaseException;
 use pyo3::prelude::*;
-use troth_client::Isolation;
 
 use super::ending::is_interruption;
 use super::{Block, Savepoint, Transaction};
@@ -164,12 +163,7 @@ impl Transaction {
     #[getter]
     fn description(&self) -> String {
         let Some(shared) = self.shared.get() else { return self.state().into() };
-        let isolation = match shared.options.isolation {
-            Isolation::Serializable => "serializable",
-            Isolation::RepeatableRead => "repeatable_read",
-            Isolation::ReadCommitted => "read_committed",
-            Isolation::ReadUncommitted => "read_uncommitted",
-        };
+        let isolation = shared.options.isolation;
         let optimistic = if shared.options.optimistic { " optimistic" } else { "" };
         let read_only = if shared.options.read_only { " read-only" } else { "" };
         format!("{isolation}{optimistic}{read_only}, {}", self.state())

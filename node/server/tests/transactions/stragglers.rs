@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::trio::{LARGE_BYTES, Trio};
 
@@ -16,9 +16,12 @@ async fn write_for(trio: &Trio, seconds: u32) {
 }
 
 async fn assert_catches_up(trio: &Trio, follower: usize) {
-    sleep(Duration::from_secs(15)).await;
     let contents = |number| trio.node(number).contents().unwrap();
-    assert!(contents(follower) == contents((follower + 1) % 3));
+    let began = Instant::now();
+    while contents(follower) != contents((follower + 1) % 3) {
+        assert!(began.elapsed() < Duration::from_secs(120), "it never caught up");
+        sleep(Duration::from_secs(1)).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -39,6 +39,7 @@ struct Network {
 #[derive(Clone, Copy, Default)]
 pub struct Port {
     pub is_cut: bool,
+    /// How late the answers to large messages are.
     pub delay_of_large: Duration,
     /// The links that have been opened to it.
     pub links: usize,
@@ -124,7 +125,7 @@ struct Cable {
 }
 
 impl Cable {
-    /// How long a frame takes, if it arrives.
+    /// How late the answer to a frame is, if the frame arrives.
     fn delay(&self, to: usize, frame: &Frame<PeerRequest>) -> Option<Duration> {
         let ports = self.network.lock().ports;
         let is_large = codec::encode(&frame.body).len() >= LARGE_BYTES;
@@ -140,14 +141,17 @@ impl Dialer<PeerRequest, PeerResponse> for Cable {
             return ready(Err(DialError::new(address, "it has not started"))).boxed();
         };
         self.network.lock().ports[to].links += 1;
-        let passing = requests.scan((), move |(), frame| {
-            ready(cable.delay(to, &frame).map(|delay| async move {
-                if !delay.is_zero() {
-                    sleep(delay).await;
-                }
-                frame
-            }))
+        let delays = Arc::new(Mutex::new(BTreeMap::new()));
+        let noted = delays.clone();
+        let passing = requests.take_while(move |frame| {
+            ready(
+                cable.delay(to, frame).map(|delay| noted.lock().insert(frame.id, delay)).is_some(),
+            )
         });
-        ready(Ok(node.serve_peer(passing.buffer_unordered(usize::MAX).boxed()))).boxed()
+        let answers = node.serve_peer(passing.boxed()).map(move |frame| {
+            let delay = delays.lock().remove(&frame.id).filter(|delay| !delay.is_zero());
+            OptionFuture::from(delay.map(sleep)).map(|_| frame)
+        });
+        ready(Ok(answers.buffer_unordered(usize::MAX).boxed())).boxed()
     }
 }
