@@ -84,7 +84,7 @@ def test_the_transactions_manual(tmp_path):
 def test_the_protocol_manual_with_a_stock_grpc_client(shared_cluster, url, tmp_path):
     cluster, db = shared_cluster
     (tmp_path / "node").symlink_to(ROOT / "node")
-    [generate] = code_blocks("protocol.md", "sh")
+    [generate] = [block for block in code_blocks("protocol.md", "sh") if "protoc " in block]
     script = generate.replace("python ", f"{sys.executable} ")
     subprocess.run(script, shell=True, cwd=tmp_path, check=True)
     db.put("alice", "100")
