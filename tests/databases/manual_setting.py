@@ -5,7 +5,8 @@ import sys
 import sqlalchemy
 from sqlalchemy import orm
 
-ORDERS_DSN = BANK_DSN = sys.argv[1]
+ORDERS_DSN = sys.argv[1]
+BANK_DSN = f"{ORDERS_DSN}?options=-csearch_path%3Dbank"
 ORDERS_URL = ORDERS_DSN.replace(":", "+psycopg:", 1)
 STOCK = {"host": "127.0.0.1", "port": int(sys.argv[2]), "user": "root", "database": "test"}
 order_id, book_id, key = 16, 1, "the manual's key"

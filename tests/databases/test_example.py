@@ -20,6 +20,8 @@ def test_each_way_buys_one_book_and_leaves_nothing_of_the_other(shop):
 def test_the_manual(shop, tmp_path):
     postgres, mariadb = shop.servers.values()
     postgres.query("create table orders (id int primary key)")
+    postgres.query("create schema bank create table accounts (id int primary key, balance int)")
+    postgres.query("insert into bank.accounts values (7, 100)")
     mariadb.query("create table stock (id int primary key, n int)")
     mariadb.query("create table reservations (book int primary key)")
     mariadb.query("insert into stock values (1, 10)")
@@ -30,5 +32,6 @@ def test_the_manual(shop, tmp_path):
         source, postgres.url, mariadb.port, env={"TROTH_URL": shop.cluster.url}, cwd=tmp_path
     )
     assert postgres.query("select id from orders order by id") == [(16,), (17,), (18,)]
+    assert postgres.query("select balance from bank.accounts") == [(70,)]
     assert mariadb.query("select n, (select count(*) from reservations) from stock") == [(9, 0)]
     assert shop.db.get_many(["sold", "mails"]) == [b"1", b"2"]

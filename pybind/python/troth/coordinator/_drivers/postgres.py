@@ -71,7 +71,7 @@ class PostgresLink(SqlLink):
         return self.connection.fileno()
 
     def check_gives_text(self) -> None:
-        if self.connection.info.encoding == "ascii":
+        if self.connection.pgconn.parameter_status(b"client_encoding") == b"SQL_ASCII":
             raise UnfitResource(f"{self.name} gives text as bytes; set client_encoding to utf8")
 
     def keep_settings(self) -> None:
@@ -82,8 +82,8 @@ class PostgresLink(SqlLink):
     def discard(self) -> None:
         # Closing it may only give it back to psycopg's pool, which would lend it out still marked
         # as being in a two-phase transaction.
-        pool = getattr(self.connection, "_pool", None)
-        if self.origin.is_here and pool is not None:
+        pool: Any = getattr(self.connection, "_pool", None)
+        if self.origin.is_here and hasattr(pool, "putconn"):
             with contextlib.suppress(Exception):
                 self.connection.pgconn.finish()
                 pool.putconn(self.connection)
