@@ -21,7 +21,7 @@ spec:
     - {name: scratch, emptyDir: {}}
   containers:
     - name: client
-      image: troth:dev
+      image: troth:dev # as `make kind` builds it; elsewhere, the one that you pushed
       command: [troth, import, /accounts/accounts.csv]
       env:
         - {name: TROTH_URL, valueFrom: {secretKeyRef: {name: demo-client, key: url}}}

@@ -1,4 +1,6 @@
-# Five nodes with nightly backups to S3. The Secret holds AWS_ACCESS_KEY_ID and the like.
+# Five nodes with nightly backups to S3. The namespace needs the chart's operator, and this Secret:
+#   kubectl create secret generic bank-s3 \
+#     --from-literal=AWS_ACCESS_KEY_ID=... --from-literal=AWS_SECRET_ACCESS_KEY=...
 apiVersion: troth.dev/v1alpha1
 kind: TrothCluster
 metadata: {name: bank}

@@ -15,6 +15,7 @@ from forwarder import Forwarder
 
 ROOT = Path(__file__).parents[2]
 CHART = ROOT / "charts/troth"
+EXAMPLES = ROOT / "examples/kubernetes"
 DEFINITION = "crds/trothcluster.yaml"
 IMAGE = ["--set=image.repository=troth", "--set=image.tag=dev"]
 OPERATOR = "-lapp.kubernetes.io/component=operator"

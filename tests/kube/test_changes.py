@@ -93,6 +93,19 @@ def test_a_volume_grows_once_its_class_allows_it(namespace):
         allow_growth(False)
 
 
+def test_a_spec_that_cannot_be_carried_out_leaves_the_nodes_looked_after(namespace, cluster):
+    pods = cluster.pod_ids()
+    cluster.change(nodes=4, extraArgs=["--memory=2GiB"])
+    cluster.await_condition("Progressing", "Failing: .* cannot have --memory")
+    assert cluster.conditions()["Ready"]["status"] == "True"
+    assert cluster.pod_ids() == pods
+    with cluster.held_down(2):
+        budget = lambda: namespace.get("pdb", "demo")["spec"]  # noqa: E731
+        until(lambda: budget()["maxUnavailable"] == 0, budget)
+    cluster.change(nodes=3, extraArgs=None)
+    cluster.settle()
+
+
 def test_an_operator_that_keeps_being_killed_carries_on(namespace):
     cluster = namespace.install("cluster.nodes=4")
     with killing_the_operator(namespace) as steps:

@@ -9,7 +9,7 @@ def node_ids(cluster):
 
 
 def test_a_pod_that_loses_its_volume_returns_as_a_new_node(cluster):
-    formed = cluster.status()["cluster"]
+    formed = cluster.status()["clusterID"]
     with under_load(cluster):
         for ordinal in [0, 2]:
             before = node_ids(cluster)
@@ -22,14 +22,14 @@ def test_a_pod_that_loses_its_volume_returns_as_a_new_node(cluster):
 
 
 def test_the_loss_of_every_volume_is_reported_and_not_papered_over(cluster):
-    formed = cluster.status()["cluster"]
+    formed = cluster.status()["clusterID"]
     cluster.lose_volumes(0, 1, 2)
     cluster.await_condition("Ready", "DataLost")
     assert not any(map(is_ready, cluster.pods().values()))
 
     cluster.kubectl("delete", "configmap", "demo-identity")
     cluster.settle()
-    assert cluster.status()["cluster"] != formed
+    assert cluster.status()["clusterID"] != formed
 
 
 def test_all_pods_return_on_new_addresses_without_the_operator(namespace, cluster):

@@ -10,10 +10,8 @@ import yaml
 
 import troth
 from forwarder import port_forward
-from kubernetes import CHART, DEFINITION, IMAGE, ROOT, Cluster, Refused, definition_lock, until
+from kubernetes import CHART, DEFINITION, EXAMPLES, IMAGE, Cluster, Refused, definition_lock, until
 from load import check, write
-
-EXAMPLES = ROOT / "examples/kubernetes"
 
 
 def test_one_install_gives_a_secure_cluster_that_then_causes_no_writes(namespace):
@@ -37,6 +35,7 @@ def test_one_install_gives_a_secure_cluster_that_then_causes_no_writes(namespace
     with cluster.connect() as db:
         assert db.get_many(["alice", "zoe"]) == [b"100", b"100"]
     assert cluster.status()["shards"] == 2
+    assert "object.ref" not in namespace.kubectl("logs", "deployment/troth-operator")
     with pytest.raises(Refused, match=r"operator\.enabled=false"):
         namespace.install(name="second")
 
@@ -54,16 +53,23 @@ def test_one_install_gives_a_secure_cluster_that_then_causes_no_writes(namespace
     until(lambda: "forbidden" in logs(), logs)
 
 
+def test_helm_waits_until_the_cluster_is_ready(namespace):
+    one = ["--set=cluster.nodes=1", "--set=cluster.replicas=1"]
+    namespace.helm("install", "demo", CHART, *IMAGE, *one, "--wait")
+    assert Cluster(namespace, "demo").conditions()["Ready"]["status"] == "True"
+
+
 def test_a_bad_spec_is_refused_when_it_is_applied(namespace):
     namespace.install("operator.enabled=false")
     good = yaml.safe_load((EXAMPLES / "cluster.yaml").read_text())
     namespace.apply(good)
-    namespace.kubectl("apply", "-f", EXAMPLES / "restore.yaml")
     for name, change, complaint in [
         ("bank", {"nodes": 2}, "as many nodes as replicas"),
         ("bank", {"storage": {"size": "100G"}}, "cannot shrink"),
         ("bank", {"storage": {"size": "100Gi", "className": "fast"}}, "class cannot change"),
         ("bank", {"restore": {"from": {}}}, "either url or claimName"),
+        ("bank", {"restore": {"from": {"claimName": "a", "secretName": "b"}}}, "goes with url"),
+        ("bank", {"tls": {"secretName": "own", "hosts": ["a"]}}, "hosts cannot be added"),
         ("small", {"storage": {"size": "1Mi"}}, "128Mi or more"),
         ("a" * 46, {}, "45 characters"),
         ("a.b", {}, "no dot"),
