@@ -4,6 +4,7 @@ The runs of a test go side by side, each in a process of its own, with its own l
 """
 
 import contextlib
+import itertools
 import logging
 import os
 import signal
@@ -146,7 +147,7 @@ def test_a_joiner(shop, kind, record_property):
 
 
 @each_protocol
-def test_the_leader_of_the_log(shop, kind, record_property):
+def test_the_leader_of_the_log(shop, kind, record_property, is_mysql):
     runs = every_step(shop, kind)
     arrived, has_died = FORK.Semaphore(0), FORK.Event()
 
@@ -156,13 +157,15 @@ def test_the_leader_of_the_log(shop, kind, record_property):
         )
 
     processes = [start(purchase, wait_at(step)) for purchase, step in runs]
-    assert all(arrived.acquire(timeout=30) for _ in runs)
+    waiting = sum(itertools.takewhile(bool, (arrived.acquire(timeout=30) for _ in runs)))
     leader = shop.settled_leaders()[-1]
     shop.cluster.kill(leader)
     has_died.set()
     codes = exit_codes(processes)
     shop.cluster.start(leader)
     shop.settled_leaders()
+    # When MySQL splits a page, the lock on a row covers a gap too, and can hold up another run.
+    assert waiting >= (len(runs) // 2 if is_mysql else len(runs))
     assert set(codes) == {0}
     assert {outcome(purchase) for purchase, _ in runs} == {"done", "undone"}
-    record_property("killed", {"steps without their leader": len(runs)})
+    record_property("killed", {"steps without their leader": waiting})
