@@ -3,6 +3,7 @@ CACHE := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/troth
 export CARGO_TARGET_DIR ?= $(CACHE)/target
 
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+SAMPLE := TROTH_SAMPLE=$(CURDIR)/tests/releases/$(VERSION)
 
 PYTHON ?= python3
 # The pinned development tools, and the wheel under test.
@@ -64,8 +65,8 @@ crd: ## Write the chart's definition of TrothCluster from the operator's types
 	cargo run --quiet -p troth-operator -- crd > charts/troth/crds/trothcluster.yaml
 
 release-sample: ## Keep a sample of this version's data and names, for later ones to be tested on
-	TROTH_SAMPLE=$(CURDIR)/tests/releases/$(VERSION) cargo test --workspace --locked --test process \
-		released::a_sample_of_this_version
+	$(SAMPLE) cargo test --workspace --locked --test process released::a_sample_of_this_version
+	$(SAMPLE) cargo test --workspace --locked --bin troth-operator released::a_sample_of_this_version
 
 kind: ## Build the image, load it into kind, and install the chart
 	kind get clusters | grep -qx troth || kind create cluster --name troth

@@ -28,8 +28,6 @@ def s3(namespace):
     client.close()
     variables = ["ACCESS_KEY_ID=testing", "SECRET_ACCESS_KEY=testing", f"ENDPOINT_URL={url}"]
     literals = [f"--from-literal=AWS_{variable}" for variable in variables]
-    # The S3 client does not start without some authority, and the test node's image has none.
-    literals.append("--from-literal=SSL_CERT_FILE=/tls/ca.crt")
     namespace.kubectl("create", "secret", "generic", "bank-s3", *literals)
     yield
     server.stop()

@@ -13,7 +13,9 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Setting}
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{
+    BackoffConfig, ClientConfigKey, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
+};
 
 /// Together they keep a brief outage of S3 from ending hours of work.
 const RETRIES: usize = 10;
@@ -125,6 +127,11 @@ fn connect(builder: AmazonS3Builder) -> Result<AmazonS3> {
     let _ = rustls::crypto::ring::default_provider().install_default();
     let backoff = BackoffConfig { init_backoff: SHORTEST_PAUSE, ..BackoffConfig::default() };
     let retry = RetryConfig { backoff, max_retries: RETRIES, ..RetryConfig::default() };
+    // The library refuses to start on a system with no authorities, even if it will need none.
+    let builder = match is_plain && has(Setting::AccessKeyId) {
+        true => builder.with_config(Setting::Client(ClientConfigKey::NoSystemCertificates), "true"),
+        false => builder,
+    };
     Ok(builder.with_allow_http(is_plain).with_retry(retry).build()?)
 }
 
