@@ -102,6 +102,21 @@ impl Client {
 
     /// Runs `body` in a transaction and commits it, again and again while that fails in a way
     /// that is safe to retry, for up to a minute. What `body` writes is applied once at most.
+    ///
+    /// In a task that must be `Send`, write `async move`. The compiler cannot tell that a closure
+    /// which borrows is `Send`, and says that `AsyncFnMut` "is not general enough".
+    ///
+    /// ```no_run
+    /// # fn example(client: troth_client::Client, payer: String) {
+    /// tokio::spawn(async move {
+    ///     let pay = async move |tx: &mut troth_client::Transaction| {
+    ///         tx.add(payer.clone(), -30).await?;
+    ///         tx.add("shop", 30).await
+    ///     };
+    ///     client.run(Default::default(), pay).await
+    /// });
+    /// # }
+    /// ```
     pub async fn run<T>(
         &self,
         options: Options,
