@@ -64,9 +64,11 @@ programs:
 crd: ## Write the chart's definition of TrothCluster from the operator's types
 	cargo run --quiet -p troth-operator -- crd > charts/troth/crds/trothcluster.yaml
 
-release-sample: ## Keep a sample of this version's data and names, for later ones to be tested on
+release-sample: system-tools wheel ## Keep a sample of this version's data and names, for later ones to be tested on
 	$(SAMPLE) cargo test --workspace --locked --test process released::a_sample_of_this_version
 	$(SAMPLE) cargo test --workspace --locked --bin troth-operator released::a_sample_of_this_version
+	$(SAMPLE) $(SYSTEM_PYTEST) pybind/tests -k a_sample_of_this_version
+	$(SAMPLE) $(SYSTEM_PYTEST) tests/databases -k a_sample_of_this_version
 
 kind: ## Build the image, load it into kind, and install the chart
 	kind get clusters | grep -qx troth || kind create cluster --name troth
