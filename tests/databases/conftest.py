@@ -10,6 +10,7 @@ pytest.register_assert_rewrite("nodes", "purchases", "shop")
 import servers  # noqa: E402
 from nodes import Cluster  # noqa: E402
 from shop import Shop  # noqa: E402
+from tables import Table
 
 PREFIXES = (f"~log{number}/" for number in itertools.count())
 
@@ -64,6 +65,11 @@ def account(shop):
 def sql(request):
     """The name of a resource."""
     return request.param
+
+
+@pytest.fixture
+def table(shop, sql):
+    return lambda *args, **kwargs: Table(shop.servers[sql], *args, **kwargs)
 
 
 @pytest.fixture(params=["postgres", "mariadb", "other"])

@@ -1,21 +1,14 @@
-"""AT: exact undo, what it refuses, and its locks."""
+"""AT puts back exactly what was there."""
 
-import contextlib
 import itertools
 import json
-import time
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-import troth
-from servers import MySql
-from shop import PRICE, move, recover
-from troth.coordinator import GlobalAborted, NotUndoable
+from tables import Table, undone
+from troth.coordinator import NotUndoable
 from troth.coordinator._at import execution
-from waiting import later
 
-NAMES = (f"t{number}" for number in itertools.count())
 # Each type, with values that are easily got wrong.
 TYPES = {
     "postgres": {
@@ -65,45 +58,6 @@ ODD_SESSIONS = {
     },
     "mariadb": {"init_command": "set time_zone = '+05:45'"},
 }
-
-
-class Undo(Exception):
-    pass
-
-
-@contextlib.contextmanager
-def undone(co, name):
-    with pytest.raises(Undo), co.at() as g:
-        yield g.connection(name)
-        raise Undo
-    assert co.status(g.id).state == "aborted", co.status(g.id)
-
-
-class Table:
-    def __init__(self, server, columns, *rows, name=None):
-        self.server, self.name = server, name or next(NAMES)
-        server.query(f"create table {self.name} ({columns})")
-        # MySQL would refuse a zero date.
-        options = {"sql_mode": "STRICT_ALL_TABLES"} if isinstance(server, MySql) else {}
-        for row in rows:
-            server.query(f"insert into {self.name} {row}", **options)
-
-    def __format__(self, _):
-        return self.name
-
-    def rows(self):
-        return self.server.query(f"select * from {self.name} order by 1, 2")
-
-    def stored(self):
-        """The rows as the database has them, with no driver in between."""
-        if self.server.url.startswith("mysql"):
-            return self.server.query(f"checksum table {self.name}")
-        return self.server.query(f"select record_send(t) from {self.name} t order by 1")
-
-
-@pytest.fixture
-def table(shop, sql):
-    return lambda *args, **kwargs: Table(shop.servers[sql], *args, **kwargs)
 
 
 @pytest.mark.parametrize(
@@ -274,96 +228,6 @@ def test_json_that_its_text_does_not_give_back(shop, co):
     assert [json.loads(j) for *_, j in t.rows()] == [{"price": 1.1, "on": "2026-02-03"}]
 
 
-REFUSED = {
-    "both": [
-        ("drop table {t}", "DROP"),
-        ("truncate {t}", "TRUNCATE"),
-        ("call anything()", "CALL"),
-        ("commit", "COMMIT"),
-        ("delete from {t}; delete from {t}", "one statement"),
-        ("delete from {t} where", "parse"),
-        ("update {t} set id = 5", "identifies its row"),
-        ("update {t} set n = 1, ID = id + 1", "identifies its row"),
-        ("delete from {keyless}", "no primary key"),
-        ("delete from {t}_view", "not an ordinary table"),
-        ("delete from nowhere", "no table"),
-        ("delete from {triggered}", "has triggers"),
-        ("delete from {t}", "cascades"),
-        ("update {t} set n = {t}_writer(n)", "may write"),
-        ("select {t}_writer(n) from {t} for update", "may write"),
-        ("update {t} set code = 2", "cascades"),
-        ("select * from {t} a join {t} b on a.id = b.id for update", "one table"),
-        ("select {t}_writer(1)", "may write"),
-        ("select * from {t} limit 1 for update skip locked", "skip"),
-        ("select sum(n) from {t} for update", "one table"),
-    ],
-    "postgres": [
-        ("insert into {t} values (1) on conflict (id) do update set n = 2", "upsert"),
-        ("insert into {t} values (1) on conflict do nothing", "upsert"),
-        ("update {t} set n = 2 from {keyless}", "joins"),
-        ("delete from {t} using {keyless}", "joins"),
-        ("with gone as (delete from {t} returning *) select * from gone", "inside another"),
-        ("select * into copy from {t}", "inside another"),
-    ],
-    "mariadb": [
-        ("insert into {t} (id) values (1) on duplicate key update n = 2", "upsert"),
-        ("insert ignore into {t} (id) values (1)", "upsert"),
-        ("replace into {t} (id) values (1)", "REPLACE"),
-        ("update {t}, {keyless} set {t}.n = 2", "one table"),
-        ("delete a from {t} a join {keyless} b", "joins"),
-        ("update {t} set n = 1 /*! , id = 5 */", "/\\*!"),
-        ("delete from {t}_isam", "not in InnoDB"),
-    ],
-}
-
-
-def test_what_cannot_be_undone_is_refused_and_the_transaction_goes_on(shop, co, sql, table):
-    t = table("id int primary key, n int, code int unique", "values (1, 1, 1)")
-    keyless, triggered = table("a int, b int", "values (1, 1)"), table("id int primary key")
-    cascading = f"foreign key (code) references {t} (code) on delete cascade on update cascade"
-    child = table(f"id int primary key, code int, {cascading}", "values (1, 1)")
-    query = shop.servers[sql].query
-    query(f"create view {t}_view as select * from {t}")
-    body = "language sql return n" if sql == "postgres" else "deterministic return n"
-    query(f"create function {t}_writer(n int) returns int {body}")
-    if sql == "postgres":
-        query(
-            f"create trigger t before update on {triggered} "
-            "for each row execute function suppress_redundant_updates_trigger()"
-        )
-    else:
-        query(f"create trigger t before insert on {triggered} for each row set new.id = 1")
-        query(f"create table {t}_isam (id int primary key) engine = MyISAM")
-
-    with undone(co, sql) as connection:
-        for statement, cause in REFUSED["both"] + REFUSED[sql]:
-            with pytest.raises(NotUndoable, match=cause):
-                connection.execute(statement.format(t=t, keyless=keyless, triggered=triggered))
-        assert t.rows() == [(1, 1, 1)]
-        connection.execute(f"delete from {child}")
-        connection.execute(f"delete from {t}")
-    assert (t.rows(), child.rows()) == ([(1, 1, 1)], [(1, 1)])
-
-
-def test_a_statement_over_as_many_rows_as_are_allowed_is_undone(co, sql, table):
-    rows = ", ".join(f"({n // 50}, 'k{n % 50}', 1)" for n in range(execution.ROWS))
-    t = table("a int, b varchar(9), n int, primary key (a, b)", f"values {rows}")
-    before = t.rows()
-    with undone(co, sql) as connection:
-        assert connection.execute(f"delete from {t}").rowcount == execution.ROWS
-    assert t.rows() == before
-
-
-def test_a_statement_over_too_many_rows_does_nothing(co, sql, table, monkeypatch):
-    monkeypatch.setattr(execution, "ROWS", 2)
-    t = table("id int primary key, n int", "values (1, 1), (2, 2), (3, 3)")
-    with co.at() as g:
-        for statement in [f"delete from {t}", f"insert into {t} values (4, 4), (5, 5), (6, 6)"]:
-            with pytest.raises(troth.LimitExceeded, match="2 rows"):
-                g.connection(sql).execute(statement)
-    assert len(t.rows()) == 3
-
-
 def test_rows_that_refer_to_each_other_are_restored_in_an_order_that_works(co, sql, table):
     name = next(NAMES)
     t = table(
@@ -389,109 +253,3 @@ def test_a_row_that_refers_to_itself_and_a_swap_under_a_deferrable_constraint(co
         connection.execute(f"insert into {t} values (3, 3, 3)")
         connection.execute(f"delete from {t}")
     assert t.rows() == before
-
-
-def test_an_account_with_the_least_privileges_still_sees_triggers(shop, co, is_mysql):
-    server = shop.servers["mariadb"]
-    t = Table(server, "id int primary key")
-    server.query(f"create trigger {t} before insert on {t} for each row set new.id = 1")
-    server.query("create user clerk@localhost")
-    privileges = "select, insert, update, delete" + (", trigger" if is_mysql else "")
-    server.query(f"grant {privileges} on test.* to clerk@localhost")
-    co.resource("clerk", lambda: server.connect(user="clerk"))
-    with pytest.raises(NotUndoable, match="triggers"), co.at() as g:
-        g.connection("clerk").execute(f"insert into {t} values (1)")
-
-
-@pytest.mark.parametrize("outside", [7, 0])
-def test_a_row_changed_from_outside_is_never_overwritten(shop, co, sql, account, outside):
-    set_moved = "update accounts set moved = %s where id = %s"
-    with pytest.raises(Undo), co.at() as g:
-        move(g.connection(sql), account)
-        shop.servers[sql].query(set_moved, [outside, account])
-        raise Undo
-    recover(co)
-    status = co.status(g.id)
-    assert status.needs_attention and "changed from outside" in status.branches[0].error
-    assert shop.read(account, sql) == [outside]
-    with pytest.raises(troth.LockTimeout, match=g.id), co.at(lock_timeout=0) as other:
-        move(other.connection(sql), account)
-
-    shop.servers[sql].query(set_moved, [PRICE, account])
-    co.retry(g.id)
-    assert co.recover().aborted == 1
-    assert shop.read(account, sql) == [0]
-
-
-def test_an_undo_does_not_cascade_to_rows_from_outside_and_resolving_frees_the_rest(
-    shop, co, sql, table
-):
-    parent = table("id int primary key, n int")
-    child = table(
-        f"id int primary key, up int, foreign key (up) references {parent} (id) on delete cascade"
-    )
-    with pytest.raises(Undo), co.at() as g:
-        g.connection(sql).execute(f"insert into {parent} values (1, 1)")
-        shop.servers[sql].query(f"insert into {child} values (1, 1)")
-        raise Undo
-    assert "refer to it" in co.status(g.id).branches[0].error
-    assert co.resolve(g.id).state == "aborted"
-    with co.at(lock_timeout=0) as g:
-        g.connection(sql).execute(f"update {parent} set n = 2")
-    with later(2 * 86_400):
-        assert co.recover().expired == 2
-    assert (parent.rows(), child.rows()) == ([(1, 2)], [(1, 1)])
-
-
-@pytest.mark.parametrize("commits", [True, False])
-def test_a_locking_read_waits_for_the_outcome_and_a_plain_one_does_not(co, sql, account, commits):
-    def read(suffix):
-        with co.at() as g:
-            return (
-                g.connection(sql)
-                .execute(f"select moved from accounts where id = %s {suffix}", [account])
-                .fetchall()
-            )
-
-    with ThreadPoolExecutor(1) as other:
-        with contextlib.suppress(Undo), co.at() as g:
-            move(g.connection(sql), account)
-            assert read("") == [(PRICE,)]
-            locking = other.submit(read, "for update")
-            time.sleep(0.3)
-            assert not locking.done()
-            if not commits:
-                raise Undo
-        assert locking.result() == [(PRICE if commits else 0,)]
-
-
-def test_a_wait_for_a_lock_ends_at_its_timeout(co, sql, account):
-    with co.at() as first, co.at(lock_timeout=0.5) as second:
-        first.connection(sql).execute("select 1 from accounts where id = %s for update", [account])
-        began = time.monotonic()
-        with pytest.raises(troth.LockTimeout, match=r"0\.5 s"):
-            move(second.connection(sql), account)
-        assert 0.5 <= time.monotonic() - began < 5
-        with pytest.raises(troth.LockTimeout, match="within 0 s"):
-            at_once = "select 1 from accounts where id = %s for update nowait"
-            second.connection(sql).execute(at_once, [account])
-
-
-def test_no_statement_gets_in_after_recovery_has_undone_the_branch(shop, co, sql, account):
-    with pytest.raises(GlobalAborted, match="timeout"), co.at() as g:
-        move(connection := g.connection(sql), account)
-        recover(co)
-        move(connection, account)
-    assert shop.read(account, sql) == [0]
-
-
-def test_many_that_commit_and_abort_on_one_row_lose_no_update(shop, co, sql, account):
-    def buy(number):
-        with contextlib.suppress(Undo), co.at(lock_timeout=60) as g:
-            move(g.connection(sql), account, 1)
-            if number % 2:
-                raise Undo
-
-    with ThreadPoolExecutor(4) as threads:
-        list(threads.map(buy, range(24)))
-    assert shop.read(account, sql) == [12]
