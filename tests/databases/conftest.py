@@ -10,7 +10,7 @@ pytest.register_assert_rewrite("nodes", "purchases", "shop")
 import servers  # noqa: E402
 from nodes import Cluster  # noqa: E402
 from shop import Shop  # noqa: E402
-from tables import Table
+from tables import Table  # noqa: E402
 
 PREFIXES = (f"~log{number}/" for number in itertools.count())
 

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tables import Table, undone
+from tables import NAMES, Table, undone
 from troth.coordinator import NotUndoable
 from troth.coordinator._at import execution
 
