@@ -60,6 +60,7 @@ impl Sessions {
     ) -> Result<oneshot::Receiver<()>> {
         let mut slots = self.0.lock();
         if slots.len() >= MAX_SESSIONS {
+            node.metrics.requests_shed.inc();
             return Err(Error::unavailable(format!(
                 "the node is at its limit of {MAX_SESSIONS} open transactions"
             )));

@@ -125,7 +125,8 @@ impl Watch<'_> {
         empty: T,
         merge: fn(&mut T, T),
     ) -> Result<T> {
-        let _turn = self.node.allowances.watchers.take().await?;
+        let turn = self.node.allowances.watchers.take().await;
+        let _turn = turn.inspect_err(|_| self.node.metrics.requests_shed.inc())?;
         let deadline = Instant::now() + self.patience;
         let ask_all = |map: Arc<ClusterMap>| {
             let ask = |(shard, span)| self.node.ask_leader(shard, deadline, request(span));

@@ -163,8 +163,11 @@ impl Leadership {
         standing: &Standing,
     ) -> Outcome<()> {
         let txn = stint.txn;
-        if !matches!(standing, Standing::Open | Standing::Aborted) {
-            return Err(sent_before(txn).into());
+        match standing {
+            Standing::Open | Standing::Aborted => {}
+            // Its gateway was cut off for long, and took an old timestamp for a recent one.
+            Standing::Forgotten => return Err(Error::lost("its id is too old").into()),
+            _ => return Err(sent_before(txn).into()),
         }
         match self.txns.get(&txn).and_then(|earlier| earlier.stint) {
             Some(earlier) if earlier.session != stint.session => {

@@ -66,3 +66,19 @@ async fn a_client_behind_a_load_balancer_leaves_a_node_that_is_cut_off() {
     sleep(Duration::from_secs(5)).await;
     client.put("key", "after").await.unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_through_a_node_that_was_long_cut_off_does_not_end_unknown() {
+    let trio = Trio::start().await;
+    let (_, cut_off) = trio.roles();
+    let client = trio.connect(move |_| Some(cut_off)).await;
+    trio.port(cut_off, |port| port.is_cut = true);
+    sleep(Duration::from_secs(15 * 60)).await;
+
+    let heal = async {
+        sleep(Duration::from_millis(100)).await;
+        trio.port(cut_off, |port| port.is_cut = false);
+    };
+    let (sum, ()) = tokio::join!(client.add("key", 1), heal);
+    assert_eq!(sum, Ok(1));
+}
