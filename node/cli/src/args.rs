@@ -202,7 +202,6 @@ impl Cluster {
             token: variable("TROTH_TOKEN"),
             ca: variable("TROTH_CA").map(PathBuf::from),
             timeout: self.timeout.unwrap_or(Config::default().timeout),
-            ..Config::default()
         };
         Client::connect(&self.url, config).await
     }
