@@ -221,8 +221,10 @@ impl Connection {
     }
 
     fn transactions(this: This) -> PyResult<Call> {
-        let row =
-            |tx: pb::TransactionStatus| (tx.id, tx.state, tx.xid, tx.lock_count, tx.waits_for);
+        let row = |tx: pb::TransactionStatus| {
+            let state = tx.state().name();
+            (tx.id, state, tx.xid, tx.lock_count, tx.waits_for)
+        };
         Self::call(this, async move |client| {
             Ok(client.transactions().await?.into_iter().map(row).collect::<Vec<_>>())
         })
