@@ -5,7 +5,6 @@ import errno
 import itertools
 import random
 import shutil
-import time
 
 import pytest
 
@@ -191,6 +190,15 @@ def test_deleting_every_key_one_by_one_needs_no_room_for_their_values(ledger):
     resume(ledger)
 
 
+def test_the_log_is_trimmed_as_fast_as_deletions_fill_it(ledger):
+    ledger.write_until_refused()
+    while len(ledger.keys) > 4:
+        ledger.delete_oldest()
+    for number in range(DISK_BYTES // 2 // LONG_KEY_BYTES):
+        ledger.store.db.delete(b"%d" % number + bytes(LONG_KEY_BYTES))
+    resume(ledger)
+
+
 def test_a_snapshot_gives_way_when_there_is_no_room_for_what_it_could_read(ledger):
     ledger.write_until_refused()
     db, first = ledger.store.db, ledger.keys[0]
@@ -218,7 +226,5 @@ def test_the_changes_kept_for_a_watch_give_way(disk):
         watch = db.watch()
         for _ in range(DISK_BYTES // VALUE_BYTES):
             until(overwrite, "writes are accepted again", seconds=60)
-            # So that it is the changes that fill the disk, and not the log between two trimmings.
-            time.sleep(0.01)
         with pytest.raises(troth.SnapshotTooOld):
             watch.poll()

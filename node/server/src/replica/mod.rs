@@ -17,7 +17,7 @@ use std::time::Duration;
 use openraft::LinearizerOption;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
-use openraft::type_config::alias::{CommittedLeaderIdOf, LeaderIdOf};
+use openraft::type_config::alias::{CommittedLeaderIdOf, LeaderIdOf, LogIdOf};
 use openraft::vote::RaftLeaderId;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -39,6 +39,7 @@ use crate::raft::{Proposal, Raft, Types};
 use crate::storage::Storage;
 
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(10);
+const PURGE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// Names one leadership of a group. A split ends it, as an election does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,9 +138,17 @@ impl Replica {
         Ok(())
     }
 
-    /// Drops the entries up to `index`, or as many of them as the last checkpoint holds.
+    /// Drops the entries up to `index`, or as many of them as the last checkpoint holds. Raft does so
+    /// in its own time, and this waits only briefly for it.
     pub async fn purge_log(&self, index: u64) {
+        let Some(stored) = self.core.lock().shard.checkpoint().state().applied else { return };
+        let index = index.min(stored.index);
+        let covers = |id: Option<LogIdOf<Types>>| id.is_some_and(|id| id.index >= index);
+        let wait = self.raft.wait(Some(PURGE_PATIENCE));
+        // Raft purges no further than the checkpoint that it knows of.
         let _ = self.raft.trigger().snapshot().await;
+        let _ = wait.metrics(|raft| covers(raft.snapshot), "snapshot").await;
         let _ = self.raft.trigger().purge_log(index).await;
+        let _ = wait.metrics(|raft| covers(raft.purged), "purge").await;
     }
 }

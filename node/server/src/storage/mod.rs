@@ -28,6 +28,8 @@ pub(crate) struct Storage {
     pub budget: Budget,
     /// A shard has been split, or replaced by a snapshot.
     pub shards_changed: Notify,
+    /// A checkpoint has ended, or the disk has become full.
+    log_may_shrink: Notify,
     pub is_disk_full: AtomicBool,
     /// What a checkpoint may add to the history, if the disk is crowded: near its end, and without
     /// room for a second copy of the store.
@@ -68,6 +70,7 @@ impl Storage {
             life,
             metrics,
             shards_changed: Notify::new(),
+            log_may_shrink: Notify::new(),
             is_disk_full: AtomicBool::new(false),
             history_room: Mutex::default(),
             cores: RwLock::default(),

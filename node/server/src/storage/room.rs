@@ -127,7 +127,8 @@ impl Watch {
         *node.storage.history_room.lock() = is_crowded.then(|| room.for_history());
         match (was_full, is_full) {
             (false, true) => {
-                tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes")
+                tracing::error!(spare_bytes = room.spare, "the disk is full; refusing writes");
+                node.storage.log_may_shrink.notify_one();
             }
             (true, false) => tracing::info!(spare_bytes = room.spare, "the disk has room again"),
             _ => {}

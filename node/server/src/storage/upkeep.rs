@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures::future::join_all;
 use tokio::time::Instant;
 use troth_engine::{GroupId, Result};
 
@@ -59,6 +60,7 @@ pub(crate) async fn checkpoint_when_due(node: Arc<Node>) {
         }
         if is_due && storage.run(checkpoint).await.is_ok() {
             (last, last_search, logged_by_last) = (Instant::now(), Instant::now(), logged);
+            storage.log_may_shrink.notify_one();
         }
     }
 }
@@ -92,11 +94,16 @@ fn has_garbage(node: &Node) -> bool {
     })
 }
 
+/// It follows each checkpoint at once, since a small disk can fill between two ticks.
 pub(crate) async fn truncate_log(node: Arc<Node>) {
     let storage = &node.storage;
     let mut ticks = every(TICK);
     loop {
-        ticks.tick().await;
+        tokio::select! {
+            biased;
+            () = storage.log_may_shrink.notified() => {}
+            _ = ticks.tick() => {}
+        }
         let is_full = storage.is_disk_full.load(Relaxed);
         let keep = if is_full { 1 } else { storage.budget.kept_segments };
         let most = if is_full { keep } else { most_segments(storage) };
@@ -104,13 +111,14 @@ pub(crate) async fn truncate_log(node: Arc<Node>) {
         if segments <= keep {
             continue;
         }
-        let mut stuck_at = BTreeMap::new();
-        for (group, target) in storage.wal.purge_targets(keep) {
-            let Ok(replica) = node.replica(group) else { continue };
+        let purge = async |(group, target): (GroupId, u64)| {
+            let replica = node.replica(group).ok()?;
             let spared = replica.slowest_follower().filter(|_| segments <= most);
             replica.purge_log(spared.map_or(target, |matched| target.min(matched))).await;
-            stuck_at.extend(stuck_index(storage, &replica).map(|index| (group, index)));
-        }
+            Some((group, stuck_index(storage, &replica)?))
+        };
+        let stuck = join_all(storage.wal.purge_targets(keep).into_iter().map(purge)).await;
+        let stuck_at = stuck.into_iter().flatten().collect();
         let _ =
             storage.run(move |storage| free_segments(storage, segments - keep, &stuck_at)).await;
     }
