@@ -24,10 +24,16 @@ class PlainGroup(purchases.Purchase):
 @pytest.mark.parametrize("is_applied", [True, False])
 @pytest.mark.parametrize("is_cut_off", [True, False])
 def test_all_follow_what_the_log_holds(shop, account, monkeypatch, kind, is_applied, is_cut_off):
-    commit = troth.Transaction.commit
+    commit, start = troth.Transaction.commit, threading.Thread.start
+
+    def run_ahead(thread):
+        """What is found out in the background must not change what the block raises."""
+        start(thread)
+        thread.join()
 
     def fail_once(batch):
         monkeypatch.undo()
+        monkeypatch.setattr(threading.Thread, "start", run_ahead)
         raise troth.Unavailable("cut off")
 
     def lose_answer(tx):

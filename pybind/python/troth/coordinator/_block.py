@@ -95,17 +95,17 @@ class Block:
             if error is None:
                 self._origin.check()
             return
-        cause = self._end(error)
+        record, cause = self._end(error)
         if error is not None:
             return
-        if cause is not None and not (self._record.is_decided and isinstance(cause, Exception)):
+        if cause is not None and not (record.is_decided and isinstance(cause, Exception)):
             raise cause
-        if not self._record.commits:
-            raise self._record.refusal() from cause
-        self._record.check_not_stuck()
+        if not record.commits:
+            raise record.refusal() from cause
+        record.check_not_stuck()
 
-    def _end(self, error: BaseException | None) -> BaseException | None:
-        """Decide, and act on that. Return what kept the commit from going smoothly."""
+    def _end(self, error: BaseException | None) -> tuple[Record, BaseException | None]:
+        """Decide, and act on that. Return the record, and what hindered the commit."""
         cause, may_have_committed = error or self._doom, False
         try:
             if cause is None:
@@ -136,8 +136,10 @@ class Block:
                 self._record = self._record.copy()
                 self._record.abort(describe(cause))
         finally:
-            self._let_go(in_doubt=may_have_committed and not self._record.is_decided)
-        return cause
+            # One that is in doubt passes to a thread, which may learn more before it has acted.
+            last_seen = self._record
+            self._let_go(in_doubt=may_have_committed and not last_seen.is_decided)
+        return (self._record if last_seen.is_decided else last_seen), cause
 
     def __repr__(self) -> str:
         return f"<{public_name(self)} {self.id} {self._record.state}>"
