@@ -82,7 +82,8 @@ impl Location {
                 Arc::new(LocalFileSystem::new_with_prefix(path)?.with_fsync(true))
             }
             Self::S3 { bucket, prefix } => {
-                let bucket = connect(AmazonS3Builder::from_env().with_bucket_name(bucket))?;
+                let bucket =
+                    connect(AmazonS3Builder::from_env().with_bucket_name(bucket), RETRIES)?;
                 Arc::new(PrefixStore::new(bucket, Path::parse(prefix)?))
             }
         }))
@@ -103,7 +104,7 @@ impl Location {
     }
 }
 
-fn connect(builder: AmazonS3Builder) -> Result<AmazonS3> {
+fn connect(builder: AmazonS3Builder, max_retries: usize) -> Result<AmazonS3> {
     let get = |setting| builder.get_config_value(&setting);
     let has = |setting| get(setting).is_some();
     // Left to itself, the library would spend minutes asking for an instance's role.
@@ -126,7 +127,7 @@ fn connect(builder: AmazonS3Builder) -> Result<AmazonS3> {
     #[expect(deprecated, reason = "ring is the one provider that needs only a C compiler")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let backoff = BackoffConfig { init_backoff: SHORTEST_PAUSE, ..BackoffConfig::default() };
-    let retry = RetryConfig { backoff, max_retries: RETRIES, ..RetryConfig::default() };
+    let retry = RetryConfig { backoff, max_retries, ..RetryConfig::default() };
     // The library refuses to start on a system with no authorities, even if it will need none.
     let builder = match is_plain && has(Setting::AccessKeyId) {
         true => builder.with_config(Setting::Client(ClientConfigKey::NoSystemCertificates), "true"),
@@ -193,9 +194,15 @@ impl Files {
     }
 }
 
-/// The library's errors quote their causes, which a chain would print twice.
+/// The library's errors quote most of their causes, which a chain would print twice. They leave out
+/// the last, which says why a connection failed.
 fn flatten(error: object_store::Error) -> anyhow::Error {
-    anyhow::Error::msg(error.to_string().split_whitespace().collect::<Vec<_>>().join(" "))
+    let error = anyhow::Error::new(error);
+    let (mut text, cause) = (error.to_string(), error.root_cause().to_string());
+    if !text.contains(&cause) {
+        text = format!("{text}: {cause}");
+    }
+    anyhow::Error::msg(text.split_whitespace().collect::<Vec<_>>().join(" "))
 }
 
 #[cfg(test)]
@@ -222,11 +229,25 @@ mod tests {
         assert!(error.to_string().contains("under way"), "{error}");
     }
 
+    #[tokio::test]
+    async fn a_connection_that_fails_says_why() {
+        let closed = tokio::net::TcpSocket::new_v4().unwrap();
+        closed.bind(([127, 0, 0, 1], 0).into()).unwrap();
+        let bucket = AmazonS3Builder::new()
+            .with_bucket_name("safe")
+            .with_access_key_id("id")
+            .with_secret_access_key("secret")
+            .with_endpoint(format!("http://{}", closed.local_addr().unwrap()));
+        let files = Files(Arc::new(connect(bucket, 0).unwrap()));
+        let error = format!("{:#}", files.read("file", 1).await.unwrap_err());
+        assert_eq!(error.matches("Connection refused").count(), 1, "{error}");
+    }
+
     /// Making a client sends nothing.
     #[test]
     fn s3_needs_credentials_and_an_endpoint_with_a_scheme() {
         let bucket = AmazonS3Builder::new().with_bucket_name("safe");
-        let refusal = |builder| connect(builder).unwrap_err().to_string();
+        let refusal = |builder| connect(builder, 0).unwrap_err().to_string();
         let bucket = bucket.with_endpoint("127.0.0.1:9");
         assert!(refusal(bucket.clone()).contains("AWS_ACCESS_KEY_ID"));
         assert!(refusal(bucket.with_access_key_id("id")).contains("http://"));
