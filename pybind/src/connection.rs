@@ -234,11 +234,12 @@ impl Connection {
         this: This,
         txn: Option<Data>,
         anchor: Option<Data>,
+        xid: Option<String>,
         timeout: Option<f64>,
     ) -> PyResult<Call> {
         let timeout = timeout.map(|seconds| positive_duration("timeout", seconds)).transpose()?;
         let (txn, key) = (txn.map(Bytes::from), anchor.map(Bytes::from));
-        let unknown = Error { txn, key, ..Error::new(Code::CommitUnknown, "") };
+        let unknown = Error { txn, key, xid, ..Error::new(Code::CommitUnknown, "") };
         Self::call(this, async move |client| {
             let hurried = timeout.map(|timeout| client.with_timeout(timeout));
             hurried.unwrap_or(client).resolve(&unknown).await

@@ -61,6 +61,7 @@ pub fn exception(
         exception.setattr("key", error.key)?;
         if let (Code::CommitUnknown, Some(origin)) = (error.code, origin) {
             exception.setattr("_txn", error.txn)?;
+            exception.setattr("_xid", error.xid)?;
             exception.setattr("_url", origin.get().url())?;
             exception.setattr("_connection", origin)?;
         }

@@ -1,9 +1,11 @@
+import pickle
 import uuid
 from datetime import datetime, timedelta, timezone
 
 import pytest
 
 import troth
+from nodes import Cluster
 
 
 @pytest.fixture
@@ -68,3 +70,23 @@ async def test_another_client_decides_after_a_restart(api, tmp_path, xid):
     async with await api.troth.open(tmp_path) as db:
         await db.commit_prepared(xid)
         assert await db.get("a") == b"1"
+
+
+async def test_a_prepare_whose_answer_is_lost_resolves_for_good(api, tmp_path, xid):
+    with Cluster(tmp_path, nodes=1) as cluster:
+        patient = await api.troth.connect(cluster.url, timeout=60)
+        await patient.put("a", "0")
+        db = await api.troth.connect(cluster.url, timeout=1)
+        tx = db.transaction()
+        await tx.add("a", 1)
+        with cluster.paused(), pytest.raises(api.troth.CommitUnknown) as raised:
+            await tx.prepare(xid)
+
+        is_prepared = await raised.value.resolve(timeout=60)
+        assert [each.xid for each in await patient.prepared()] == [xid] * is_prepared
+        if is_prepared:
+            await patient.commit_prepared(xid)
+        assert await patient.add("a", 0) == is_prepared
+        assert await pickle.loads(pickle.dumps(raised.value)).resolve(db=patient) is is_prepared
+        await db.close()
+        await patient.close()

@@ -1,4 +1,4 @@
-//! Finding out what became of a commit whose answer never came.
+//! Finding out what became of a commit or a prepare whose answer never came.
 
 use tokio::time::Instant;
 use troth_wire::pb::{self, request, response};
@@ -8,16 +8,23 @@ use crate::Client;
 use crate::gateways::unexpected_answer;
 
 impl Client {
-    /// Whether the commit that ended in the [`Code::CommitUnknown`] error `unknown` took effect.
-    /// The answer is final. If the cluster still cannot tell, the same kind of error comes back.
+    /// Whether the commit or the prepare that ended in the [`Code::CommitUnknown`] error `unknown`
+    /// took effect. The answer is final. If the cluster still cannot tell, the same kind of error
+    /// comes back.
     pub async fn resolve(&self, unknown: &Error) -> Result<bool> {
-        let (Some(txn), Some(anchor)) = (unknown.txn.clone(), unknown.key.clone()) else {
-            return Err(Error::invalid(
-                "this error names no commit to look up; for an XA transaction, list the prepared \
-                 ones or repeat the decision",
-            ));
+        let question = match unknown.clone() {
+            Error { txn: Some(txn), xid: Some(xid), .. } => {
+                request::Kind::ResolvePrepare(pb::ResolvePrepare { txn, xid })
+            }
+            Error { txn: Some(txn), key: Some(anchor), .. } => {
+                request::Kind::Resolve(pb::Resolve { txn, anchor })
+            }
+            _ => {
+                return Err(Error::invalid(
+                    "this error names nothing to look up; if it is from an XA decision, repeat that",
+                ));
+            }
         };
-        let question = request::Kind::Resolve(pb::Resolve { txn, anchor });
         Ok(self.look_up(question, self.deadline()).await?.applied)
     }
 
@@ -31,21 +38,21 @@ impl Client {
             Ok(_) => unexpected_answer(),
             Err(error) => error,
         };
+        let unknown = |what: &str| {
+            let message = format!(
+                "the {what} may or may not have taken effect ({cause}); resolve it before running \
+                 the transaction again"
+            );
+            Error::new(Code::CommitUnknown, message)
+        };
         Err(match question {
             request::Kind::Resolve(pb::Resolve { txn, anchor }) => {
-                let message = format!(
-                    "the commit may or may not have taken effect ({cause}); resolve it before \
-                     running the transaction again"
-                );
-                Error::new(Code::CommitUnknown, message).with_txn(txn).with_key(&anchor)
+                unknown("commit").with_txn(txn).with_key(&anchor)
             }
-            _ => Error::new(
-                Code::CommitUnknown,
-                format!(
-                    "the transaction may or may not be prepared ({cause}); look for its xid \
-                     among the prepared ones"
-                ),
-            ),
+            request::Kind::ResolvePrepare(pb::ResolvePrepare { txn, xid }) => {
+                Error { xid: Some(xid), ..unknown("prepare").with_txn(txn) }
+            }
+            _ => cause,
         })
     }
 }

@@ -19,11 +19,14 @@ pub struct Error {
     pub key: Option<Bytes>,
     /// With [`Code::CommitUnknown`], the transaction to resolve.
     pub txn: Option<Bytes>,
+    /// With [`Code::CommitUnknown`] from a prepare, its xid. Only the client sets it.
+    #[serde(skip)]
+    pub xid: Option<String>,
 }
 
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code, message: message.into(), key: None, txn: None }
+        Self { code, message: message.into(), key: None, txn: None, xid: None }
     }
 
     #[doc(hidden)]
@@ -73,13 +76,14 @@ impl Error {
 }
 
 impl From<Error> for pb::Error {
-    fn from(Error { code, message, key, txn }: Error) -> Self {
+    fn from(Error { code, message, key, txn, .. }: Error) -> Self {
         Self { code: code.into(), message, key, txn }
     }
 }
 
 impl From<pb::Error> for Error {
     fn from(error: pb::Error) -> Self {
-        Self { code: error.code(), message: error.message, key: error.key, txn: error.txn }
+        let code = error.code();
+        Self { key: error.key, txn: error.txn, ..Self::new(code, error.message) }
     }
 }

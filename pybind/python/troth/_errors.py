@@ -100,11 +100,12 @@ class CommitUnknown(TrothError):
     """
 
     _txn: bytes | None = None
+    _xid: str | None = None
     _url: str | None = None
     _connection: _native.Connection | None = None
 
     def resolve(self, timeout: float | None = None, *, db: troth.Database | None = None) -> bool:
-        """Return whether the transaction committed. The answer is final.
+        """Return whether the transaction committed, or after `prepare` got prepared. That is final.
 
         If the cluster still cannot tell after `timeout` seconds, by default the database's own,
         this raises `CommitUnknown` again. It asks through `db`, or else the database that raised
@@ -121,7 +122,7 @@ class CommitUnknown(TrothError):
             if self._url is None:
                 raise InvalidArgument("open the database again, and pass it to resolve as db")
             connection = _settings.cluster(self._url, None, None, _settings.TIMEOUT)
-        return connection.resolve(self._txn, self.key, timeout)
+        return connection.resolve(self._txn, self.key, self._xid, timeout)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The connection holds the token, which must not travel with a pickle.

@@ -107,7 +107,7 @@ class Connection:
         list[tuple[str, Literal["active", "committing", "prepared"], str | None, int, list[str]]]
     ]: ...
     def resolve(
-        self, txn: bytes | None, anchor: bytes | None, timeout: float | None
+        self, txn: bytes | None, anchor: bytes | None, xid: str | None, timeout: float | None
     ) -> Call[bool]: ...
 
 @final

@@ -99,12 +99,14 @@ async fn a_checkpointed_one_can_be_rolled_back_after_a_restart() {
 async fn one_whose_gateway_dies_after_the_votes_is_rolled_back_by_the_cluster() {
     let rig = Rig::unstarted(3).await.form_with_failpoint("xa-voted", "exit").await;
     let client = client_of(&rig[0]).await.with_timeout(Duration::from_secs(3));
-    assert_eq!(prepare(&client).await.unwrap_err().code, Code::CommitUnknown);
+    let unknown = prepare(&client).await.unwrap_err();
+    assert_eq!(unknown.code, Code::CommitUnknown);
     rig.assert_died_at_failpoint().await;
 
     let witness = rig.connect().await;
     assert_eq!(witness.commit_prepared(XID).await.unwrap_err().code, Code::UnknownXid);
     assert_ended(&witness, false).await;
+    assert!(!witness.resolve(&unknown).await.unwrap());
 }
 
 #[tokio::test]

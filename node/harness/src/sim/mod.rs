@@ -105,15 +105,15 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
     })?;
     let may_forget = kinds.contains(&Fault::LongSuspension);
     let admin = admin.with_timeout(Duration::from_millis(RECOVERY_MS));
-    let closing = admin.clone();
+    let (closing, audited) = (admin.clone(), workload.clone());
     let history = world.finish("the audit", RECOVERY_MS, async move {
-        workload.audit(&closing, may_forget).await
+        audited.audit(&closing, may_forget).await
     })?;
     if let Some(watcher) = watcher {
         let closing = admin.clone();
         world.finish("the watch", RECOVERY_MS, async { watcher.await??.audit(closing).await })?;
     }
-    converge(&mut world, &admin)?;
+    converge(&mut world, &admin, &workload)?;
 
     let mut digest = DefaultHasher::new();
     (&history, world.now_ms, world.network.frames_delivered).hash(&mut digest);
@@ -130,12 +130,13 @@ fn simulate(seed: u64, bug: Option<Bug>, mix: Mix) -> Result<(Summary, History)>
 
 /// With the faults and the clients gone, every change must come to its end, no lock or staged write
 /// may stay, and replicas must agree.
-fn converge(world: &mut World, admin: &Client) -> Result<()> {
+fn converge(world: &mut World, admin: &Client, workload: &Arc<Workload>) -> Result<()> {
     let deadline_ms = world.now_ms + RECOVERY_MS;
     loop {
-        let admin = admin.clone();
+        let (admin, workload) = (admin.clone(), workload.clone());
         let (holders, status) =
             world.finish("looking at the cluster", RECOVERY_MS, async move {
+                workload.roll_back_orphans(&admin).await?;
                 Ok((admin.transactions().await?, admin.status().await?))
             })?;
         let check = || {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
 use itertools::Itertools;
-use troth_client::{Client, Code, Error, Options};
+use troth_client::{Client, Code, Error, Options, Prepared};
 
 use super::lists::decode;
 use super::scripts::{BULK_KEY, COUNTER, check_bulk};
@@ -13,6 +13,16 @@ use crate::checker;
 use crate::history::{History, Outcome, Time};
 
 impl Workload {
+    /// Ends the prepared transactions whose managers stopped waiting. A prepare of theirs may arrive
+    /// at any time, but there must be no others.
+    pub async fn roll_back_orphans(&self, client: &Client) -> Result<()> {
+        for Prepared { xid, .. } in client.prepared().await? {
+            ensure!(self.open_xids.lock().contains(&xid), "{xid} had ended, and is prepared");
+            client.rollback_prepared(&xid).await?;
+        }
+        Ok(())
+    }
+
     /// Looks up every unknown outcome, reads the final state, and checks all against it. Unless
     /// `may_forget`, every look-up must have an answer.
     pub async fn audit(&self, client: &Client, may_forget: bool) -> Result<History> {
@@ -45,10 +55,7 @@ impl Workload {
         }
 
         let (count, lists) = loop {
-            // These lost their manager. Nothing was committed on the strength of them.
-            for prepared in client.prepared().await? {
-                client.rollback_prepared(&prepared.xid).await?;
-            }
+            self.roll_back_orphans(client).await?;
             match read_all(client).await {
                 Err(error) if error.downcast_ref().is_some_and(is_expected) => {}
                 state => break state?,

@@ -44,6 +44,8 @@ pub struct Workload {
     serial: AtomicU64,
     is_stopping: AtomicBool,
     highest_ticks: Mutex<BTreeMap<usize, i64>>,
+    /// The xids whose managers have not seen them end.
+    open_xids: Mutex<BTreeSet<String>>,
     log: Mutex<Log>,
 }
 
@@ -69,6 +71,7 @@ impl Workload {
             serial: AtomicU64::new(1),
             is_stopping: AtomicBool::new(false),
             highest_ticks: Mutex::default(),
+            open_xids: Mutex::default(),
             log: Mutex::default(),
         }
     }

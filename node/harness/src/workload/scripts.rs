@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use fastrand::Rng;
 use tokio::time::sleep;
-use troth_client::{Client, Code, Isolation, KeyRange, Lock, Options, Scan, Transaction};
+use troth_client::{Client, Code, Error, Isolation, KeyRange, Lock, Options, Scan, Transaction};
 
 use super::lists::{Lists, decode};
 use super::{KEYS_A_SHARD, Mix, SHARDS, TIME_A_MS, Workload, name};
@@ -139,35 +139,40 @@ impl<'a> Script<'a> {
                 self.record.appends.clear();
                 tx.abandon().await?;
             }
-            2..4 => return self.decide(tx).await,
+            2..4 => return self.manage(tx).await,
             _ => tx.commit().await?,
         }
         Ok(true)
     }
 
-    /// As an XA transaction manager: prepares, and repeats its decision until that is taken.
-    async fn decide(&mut self, mut tx: Transaction) -> Result<bool> {
+    async fn manage(&mut self, tx: Transaction) -> Result<bool> {
         self.record.label += ", XA";
         let xid = format!("xid-{}", self.workload.next_serial());
-        let commit = match tx.prepare(&xid).await {
-            Ok(()) => self.random.u8(..4) > 0,
-            Err(error) if error.code == Code::CommitUnknown => false,
-            Err(error) => return Err(error.into()),
-        };
+        self.workload.open_xids.lock().insert(xid.clone());
+        let committed = self.prepare_and_decide(tx, &xid).await;
+        self.workload.open_xids.lock().remove(&xid);
+        committed
+    }
+
+    /// As an XA transaction manager, which asks until it has an answer to each step.
+    async fn prepare_and_decide(&mut self, mut tx: Transaction, xid: &str) -> Result<bool> {
+        let mut is_prepared = tx.prepare(xid).await.map(|()| true);
+        while let Err(unknown @ Error { code: Code::CommitUnknown, .. }) = &is_prepared {
+            is_prepared = self.client.resolve(unknown).await;
+        }
+        if !is_prepared? {
+            return Ok(false);
+        }
+        let commit = self.random.u8(..4) > 0;
         sleep(Duration::from_millis(self.random.u64(..100))).await;
         loop {
             let decided = if commit {
-                self.client.commit_prepared(&xid).await
+                self.client.commit_prepared(xid).await
             } else {
-                self.client.rollback_prepared(&xid).await
+                self.client.rollback_prepared(xid).await
             };
-            match decided {
-                Ok(()) => return Ok(commit),
-                Err(error) if error.code == Code::UnknownXid && !commit => return Ok(false),
-                Err(error) => {
-                    ensure!(error.code == Code::CommitUnknown, "deciding {xid} failed: {error}")
-                }
-            }
+            let Err(error) = decided else { return Ok(commit) };
+            ensure!(error.code == Code::CommitUnknown, "deciding {xid} failed: {error}");
         }
     }
 
