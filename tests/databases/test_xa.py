@@ -192,7 +192,7 @@ def test_recovery_ends_its_own_stray_branches_and_no_others(
         stranger.tpc_prepare()
         with shop.coordinator("~another/") as another:
             assert another.recover().stray_branches == 0
-        assert len(shop.prepared()) == 2
+        assert len(shop.prepared()) == 2, shop.read(account, sql)
         assert co.recover().stray_branches == 1
         assert shop.prepared() == [("troth:not ours",)]
         stranger.tpc_rollback()
