@@ -3,11 +3,12 @@
 import contextlib
 import os
 import signal
-import socket
 import subprocess
 import sys
 import textwrap
 from pathlib import Path
+
+from ports import reserve_port
 
 TROTH = str(Path(sys.executable).with_name("troth"))
 ROOT = Path(__file__).parents[2]
@@ -17,11 +18,7 @@ SPLIT_AT = ["g", "p"]
 
 
 def free_addresses(count, host="127.0.0.1"):
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    sockets = [socket.create_server((host, 0), family=family) for _ in range(count)]
-    ports = [each.getsockname()[1] for each in sockets]
-    for each in sockets:
-        each.close()
+    ports = [reserve_port(host) for _ in range(count)]
     return [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for port in ports]
 
 

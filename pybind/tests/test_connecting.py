@@ -3,7 +3,6 @@
 import http.server
 import logging
 import pickle
-import socket
 import subprocess
 import threading
 import time
@@ -16,10 +15,7 @@ from nodes import Cluster, free_addresses, run_script
 
 @pytest.fixture
 def dead_address():
-    """Bound, so that nothing else can take it, but not listening."""
-    with socket.socket() as held:
-        held.bind(("127.0.0.1", 0))
-        yield f"127.0.0.1:{held.getsockname()[1]}"
+    return free_addresses(1)[0]
 
 
 async def test_a_folder_keeps_its_data_and_has_one_user_at_a_time(api, tmp_path):

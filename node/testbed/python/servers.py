@@ -4,7 +4,6 @@ import contextlib
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 import time
@@ -14,6 +13,8 @@ from typing import Any
 
 import psycopg
 import pymysql
+
+from ports import reserve_port
 
 # Neither will run as root.
 NOBODY = 65534
@@ -106,7 +107,7 @@ def mariadb() -> contextlib.AbstractContextManager[MariaDb]:
         program = shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin")
         if program is None:
             raise RuntimeError("install Debian's mariadb-server-core and mariadb-client-core first")
-        flags = ["--no-defaults", f"--datadir={folder}/data", "--innodb-log-file-size=16M"]
+        flags = [*_confined_to(folder), "--innodb-log-file-size=16M"]
         _run("mariadb-install-db", *flags, "--auth-root-authentication-method=normal")
         return MariaDb(folder, port, [program, *flags, *_listening(folder, port)])
 
@@ -115,13 +116,18 @@ def mariadb() -> contextlib.AbstractContextManager[MariaDb]:
 
 def mysql(program: str) -> contextlib.AbstractContextManager[MySql]:
     def make(folder: Path, port: int) -> MySql:
-        flags = ["--no-defaults", f"--datadir={folder}/data", "--mysqlx=off"]
+        flags = [*_confined_to(folder), "--mysqlx=off"]
         _run(program, *flags, "--initialize-insecure")
         (folder / "init.sql").write_text("create database if not exists test;\n")
         flags += [f"--init-file={folder}/init.sql"]
         return MySql(folder, port, [program, *flags, *_listening(folder, port)])
 
     return _running(make)
+
+
+def _confined_to(folder: Path) -> list[str]:
+    # A server that starts deletes all temporary tables in its tmpdir, another server's too.
+    return ["--no-defaults", f"--datadir={folder}/data", f"--tmpdir={folder}"]
 
 
 def _listening(folder: Path, port: int) -> list[str]:
@@ -134,9 +140,7 @@ def _running(make: Callable[[Path, int], Any]) -> Iterator[Any]:
     with tempfile.TemporaryDirectory() as folder:
         if os.geteuid() == 0:
             os.chown(folder, NOBODY, NOBODY)
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            port = probe.getsockname()[1]
-        server = make(Path(folder), port)
+        server = make(Path(folder), reserve_port())
         try:
             server.start()
             yield server
