@@ -182,6 +182,15 @@ def test_writes_resume_when_the_data_that_filled_the_disk_is_deleted(ledger):
     resume(ledger)
 
 
+def test_the_disk_can_be_filled_and_emptied_again_and_again(ledger):
+    for _ in range(3):
+        for _ in range(DISK_BYTES // 4 // VALUE_BYTES):
+            until(ledger.write, "writes are accepted again", seconds=60)
+        ledger.write_until_refused()
+        ledger.delete_oldest_range(len(ledger.keys) - 4)
+    resume(ledger)
+
+
 def test_deleting_every_key_one_by_one_needs_no_room_for_their_values(ledger):
     ledger.write_until_refused()
     while len(ledger.keys) > 4:

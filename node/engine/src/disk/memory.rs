@@ -201,6 +201,11 @@ impl File for MemoryFile {
         self.change(Change::Write { offset: offset as usize, bytes: bytes.to_vec() })
     }
 
+    fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
+        let size = self.size()?;
+        self.write_at(offset.min(size), &vec![0; len.min(size.saturating_sub(offset)) as usize])
+    }
+
     fn sync(&self) -> io::Result<()> {
         self.power.draw()?;
         let Contents { synced, unsynced, .. } = &mut *self.contents.lock();

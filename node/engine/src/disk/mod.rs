@@ -81,6 +81,10 @@ pub trait File: Debug + Send + Sync {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
 
+    /// Turns a stretch into zeros that take no room, and leaves the size as it is. It is
+    /// `Unsupported` on some file systems.
+    fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()>;
+
     /// Makes all earlier writes durable.
     fn sync(&self) -> io::Result<()>;
 

@@ -7,6 +7,8 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::fs::{FallocateFlags, fallocate};
+
 use super::pending::Pending;
 use super::reserve::Reserve;
 use super::{Disk, File, Space};
@@ -166,6 +168,11 @@ impl File for OsFile {
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.pending.track(|| self.reserve.back(|| self.file.write_all_at(bytes, offset)))
+    }
+
+    fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.pending.track(|| self.reserve.back(|| Ok(fallocate(&self.file, flags, offset, len)?)))
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -15,6 +15,9 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod transfer;
+mod trim;
+#[cfg(test)]
+mod trim_tests;
 mod write;
 
 use std::collections::BTreeSet;
@@ -25,11 +28,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata, TableHandle, WriteTransaction};
 
+use self::backend::Sparseness;
 pub use self::checkpoint::Checkpoint;
 use self::tables::{Generation, HEADERS, Header};
 pub use self::transfer::{Chunk, Cursor, Incoming};
 use crate::codec::{self, Undecodable};
-use crate::disk::{Disk, create_whole};
+use crate::disk::{Disk, File, create_whole};
 use crate::{Error, GroupId, Result};
 
 /// The name of the store's file.
@@ -37,6 +41,9 @@ pub const NAME: &str = "store";
 
 pub struct Store {
     db: redb::Database,
+    file: Arc<dyn File>,
+    cache_bytes: usize,
+    sparseness: Sparseness,
     path: Arc<Path>,
     next_generation: AtomicU64,
     /// The tables of snapshots on their way in, which no header names yet.
@@ -83,7 +90,7 @@ impl Store {
         let draft = format!("{NAME}.new");
         let file = create_whole(disk, &draft, backend::write_header);
         let file = file.map_err(|cause| Error::io(&path, cause))?;
-        locate(&path, || Ok(backend::open(file, 1 << 20)?.close()?))?;
+        locate(&path, || Ok(backend::open(file, 1 << 20, Sparseness::default())?.close()?))?;
         disk.rename(&draft, NAME).map_err(|cause| Error::io(&path, cause))
     }
 
@@ -92,9 +99,19 @@ impl Store {
         let file = disk.open(NAME).map_err(|cause| Error::io(&path, cause))?;
         let file = file.ok_or_else(|| Error::damaged(&path, "it is missing"))?;
         backend::check_header(&path, &*file)?;
-        let db = locate(&path, || backend::open(file, cache_bytes))?;
+        let sparseness = Sparseness::default();
+        let db = locate(&path, || backend::open(file.clone(), cache_bytes, sparseness.clone()))?;
         let (next_generation, arriving, has_backlog) = Default::default();
-        let store = Self { db, path, next_generation, arriving, has_backlog };
+        let store = Self {
+            db,
+            file,
+            cache_bytes,
+            sparseness,
+            path,
+            next_generation,
+            arriving,
+            has_backlog,
+        };
         let headers = store.commit(|txn| Header::all(&txn.open_table(HEADERS)?))?;
         let last = headers.values().flat_map(Header::tables).map(|(_, table)| table.0).max();
         store.next_generation.store(last.unwrap_or(0) + 1, Relaxed);

@@ -41,6 +41,8 @@ pub(crate) struct Storage {
     changing: Mutex<Option<Error>>,
     /// The memory taken by what has been applied since the last checkpoint began.
     active_bytes: AtomicUsize,
+    /// The same for the checkpoint that is being written.
+    frozen_bytes: AtomicUsize,
     is_full: Notify,
     has_room: Notify,
 }
@@ -76,6 +78,7 @@ impl Storage {
             cores: RwLock::default(),
             changing: Mutex::default(),
             active_bytes: AtomicUsize::new(0),
+            frozen_bytes: AtomicUsize::new(0),
             is_full: Notify::new(),
             has_room: Notify::new(),
         };
@@ -120,6 +123,11 @@ impl Storage {
         if self.active_bytes.fetch_add(bytes, Relaxed) + bytes >= self.budget.memtable_bytes {
             self.is_full.notify_one();
         }
+    }
+
+    /// What the store has yet to take in.
+    fn unstored_bytes(&self) -> u64 {
+        (self.active_bytes.load(Relaxed) + self.frozen_bytes.load(Relaxed)) as u64
     }
 
     /// Back-pressure on large transactions, which sets in first so that small ones keep flowing.

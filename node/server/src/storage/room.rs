@@ -31,8 +31,10 @@ const FIRST_SURVEY_WAIT: Duration = Duration::from_secs(1);
 struct Room {
     /// What is free, and what is reserved.
     spare: u64,
-    /// The free pages in the store, which gives back to the disk only those at its end.
+    /// The free pages that the store has not given back to the disk.
     reusable: u64,
+    /// What has been accepted and not yet stored may take, in pages that are half empty.
+    promised: u64,
     /// What the log and one checkpoint may need.
     needed: u64,
 }
@@ -41,7 +43,8 @@ impl Room {
     fn new(space: Space, budget: Budget, store_bytes: u64) -> Self {
         let memtable = budget.memtable_bytes as u64;
         let needed = log_bytes(budget) + 2 * memtable + store_bytes.min(8 * memtable);
-        Self { spare: space.free + space.reserved, reusable: 0, needed: needed.min(space.size / 4) }
+        let spare = space.free + space.reserved;
+        Self { spare, reusable: 0, promised: 0, needed: needed.min(space.size / 4) }
     }
 
     /// The pages that one checkpoint frees for the next are not counted.
@@ -49,14 +52,20 @@ impl Room {
         self.spare + self.reusable.saturating_sub(self.needed / 2)
     }
 
-    /// It takes more room to stop being full than to become so.
+    /// It takes more room to stop being full than to become so. What is promised must fit without
+    /// the free pages, which may be of the wrong sizes.
     fn is_full(self, was_full: bool) -> bool {
         let margin = self.needed / if was_full { 4 } else { 8 };
-        self.usable() < self.needed + margin || self.spare < self.needed / 4
+        self.usable() < self.needed + margin || self.spare < self.promised + self.needed / 4
+    }
+
+    /// Trimming takes a little room before it gives any.
+    fn is_worth_trimming(self) -> bool {
+        self.reusable > self.needed / 2 && self.spare >= self.needed / 8
     }
 
     /// Half of what the log and the new versions leave, in pages that may be half empty. Free pages
-    /// do not count: the store may grow in spite of them, and what it takes it seldom gives back.
+    /// do not count: the store may grow in spite of them.
     fn for_history(self) -> u64 {
         self.spare.saturating_sub(self.needed / 2) / 4
     }
@@ -84,7 +93,7 @@ impl Watch {
             next_notice: Instant::now(),
         };
         if Room::new(space, node.storage.budget, store_bytes).is_full(false)
-            && let Ok(Ok((free, _))) = timeout(FIRST_SURVEY_WAIT, free_pages(node)).await
+            && let Ok(Ok((free, _))) = timeout(FIRST_SURVEY_WAIT, trim(node)).await
         {
             watch.reusable = free;
         }
@@ -112,7 +121,8 @@ impl Watch {
         if store_bytes > self.surveyed_bytes + room.needed / 8 {
             self.reusable = 0;
         }
-        let room = Room { reusable: self.reusable, ..room };
+        let promised = 2 * node.storage.unstored_bytes();
+        let room = Room { reusable: self.reusable, promised, ..room };
         let is_tight = room.spare < ROOMY_BYTES;
         let wanted = if is_tight { room.needed } else { log_bytes(budget) };
         let possible = room.spare.saturating_sub(SLACK_BYTES).max(space.reserved);
@@ -146,7 +156,10 @@ impl Watch {
     /// The disk goes on being watched meanwhile.
     async fn survey(&mut self, node: &Node) {
         let began = Instant::now();
-        let mut surveying = std::pin::pin!(free_pages(node));
+        let is_full = node.storage.is_disk_full.load(Relaxed);
+        let mut surveying = std::pin::pin!(async {
+            if is_full { trim(node).await } else { free_pages(node).await }
+        });
         let free = loop {
             tokio::select! {
                 biased;
@@ -160,6 +173,17 @@ impl Watch {
         self.next_survey =
             Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
     }
+}
+
+/// Gives the store's free pages back to the disk, if there are many, and counts those that are left.
+async fn trim(node: &Node) -> Result<(u64, u64)> {
+    let found @ (reusable, store_bytes) = free_pages(node).await?;
+    let room = Room::new(measure(node)?.0, node.storage.budget, store_bytes);
+    if !(Room { reusable, ..room }).is_worth_trimming() {
+        return Ok(found);
+    }
+    node.storage.run(|storage| storage.store.trim()).await?;
+    free_pages(node).await
 }
 
 /// In bytes, with what the store takes of the disk.
@@ -188,7 +212,15 @@ mod tests {
             (60, 120, true, false),
             (20, 900, false, true),
         ] {
-            assert_eq!(Room { spare, reusable, needed: 100 }.is_full(was_full), is_full);
+            let room = Room { spare, reusable, promised: 0, needed: 100 };
+            assert_eq!(room.is_full(was_full), is_full);
         }
+    }
+
+    #[test]
+    fn free_pages_do_not_count_for_what_has_been_promised() {
+        let room = Room { spare: 80, reusable: 900, promised: 50, needed: 100 };
+        assert!(!room.is_full(false));
+        assert!(Room { promised: 60, ..room }.is_full(false));
     }
 }

@@ -98,7 +98,7 @@ impl Storage {
         let cores: Vec<_> = match only {
             Some(group) => self.core(group).into_iter().collect(),
             None => {
-                self.active_bytes.store(0, Relaxed);
+                self.frozen_bytes.store(self.active_bytes.swap(0, Relaxed), Relaxed);
                 self.cores.read().values().cloned().collect()
             }
         };
@@ -109,6 +109,7 @@ impl Storage {
         let written = written.and_then(|()| self.store.checkpoint(&frozen));
         let written = written.inspect_err(|error| *failure = Some(error.clone()))?;
         cores.iter().zip(written).for_each(|(core, stored)| core.lock().shard.thaw(stored));
+        self.frozen_bytes.store(0, Relaxed);
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use itertools::Itertools;
 use parking_lot::Mutex;
@@ -50,16 +51,47 @@ fn parts(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
     })
 }
 
+/// Whether blocks of zeros are stored as holes.
+#[derive(Clone, Debug, Default)]
+pub struct Sparseness(Arc<AtomicBool>);
+
+impl Sparseness {
+    pub fn during<T>(&self, writes: impl FnOnce() -> T) -> T {
+        self.0.store(true, Relaxed);
+        let result = writes();
+        self.0.store(false, Relaxed);
+        result
+    }
+
+    fn write(&self, file: &dyn File, mut offset: u64, blocks: &[u8]) -> io::Result<()> {
+        if !self.0.load(Relaxed) {
+            return file.write_at(offset, blocks);
+        }
+        let is_zero = |block: &[u8]| *block == [0; BLOCK_BYTES];
+        let runs = blocks.chunks(BLOCK_BYTES).dedup_by_with_count(|a, b| is_zero(a) && is_zero(b));
+        for (count, block) in runs {
+            let len = count as u64 * BLOCK;
+            match is_zero(block) {
+                true => file.punch_hole(offset, len)?,
+                false => file.write_at(offset, block)?,
+            }
+            offset += len;
+        }
+        Ok(())
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Blocks {
     file: Arc<dyn File>,
+    sparseness: Sparseness,
     /// By block. They wait for the next sync, so that each stripe's take one write.
     unwritten: Mutex<BTreeMap<u64, Checksum>>,
 }
 
 impl Blocks {
-    pub fn new(file: Arc<dyn File>) -> Self {
-        Self { file, unwritten: Mutex::default() }
+    pub fn new(file: Arc<dyn File>, sparseness: Sparseness) -> Self {
+        Self { file, sparseness, unwritten: Mutex::default() }
     }
 
     pub fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
@@ -90,7 +122,7 @@ impl Blocks {
 
     pub fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         for (first, bytes) in parts(offset, data.len()) {
-            self.file.write_at(block_offset(first), &data[bytes])?;
+            self.sparseness.write(&*self.file, block_offset(first), &data[bytes])?;
         }
         for (number, block) in (offset / BLOCK..).zip(data.chunks(BLOCK_BYTES)) {
             let sum = checksum(number, block);

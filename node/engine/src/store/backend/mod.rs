@@ -22,6 +22,7 @@ use redb::BackendError;
 
 use self::anchor::Anchor;
 use self::blocks::Blocks;
+pub(super) use self::blocks::Sparseness;
 use super::Attempt;
 use crate::disk::File;
 use crate::{Error, Result, codec};
@@ -67,12 +68,17 @@ pub(super) fn check_header(path: &Path, file: &dyn File) -> Result<()> {
     codec::check_file_header(path, MAGIC, &header).map(drop)
 }
 
-pub(super) fn open(file: Arc<dyn File>, cache_bytes: usize) -> Attempt<redb::Database> {
+pub(super) fn open(
+    file: Arc<dyn File>,
+    cache_bytes: usize,
+    sparseness: Sparseness,
+) -> Attempt<redb::Database> {
     let (anchor, size) = (Anchor::read(&*file)?, file.size()?);
     if size < blocks::file_size(anchor.len()) {
         return Err(io::Error::from(Damage::CutShort(size)).into());
     }
-    let backend = Backend { blocks: Blocks::new(file.clone()), anchor: Mutex::new(anchor), file };
+    let backend =
+        Backend { blocks: Blocks::new(file.clone(), sparseness), anchor: Mutex::new(anchor), file };
     Ok(redb::Builder::new().set_cache_size(cache_bytes).create_with_backend(backend)?)
 }
 
