@@ -52,7 +52,7 @@ fn trimming_gives_the_room_of_deleted_values_back_and_it_can_be_used_again() {
     let (store, mut shard) = nearly_emptied(&disk, 1_500);
     let (before, kept) = (disk.used_bytes(NAME).unwrap(), rows(shard.checkpoint()));
 
-    store.trim().unwrap();
+    store.trim(|| true).unwrap();
     let after = disk.used_bytes(NAME).unwrap();
     assert!(after < before / 3, "it took {before} bytes, and now {after}");
     assert!(rows(shard.checkpoint()) == kept);
@@ -64,12 +64,27 @@ fn trimming_gives_the_room_of_deleted_values_back_and_it_can_be_used_again() {
 }
 
 #[test]
+fn trimming_takes_no_more_room_than_it_is_allowed() {
+    let folder = tempfile::tempdir().unwrap();
+    let disk = OsDisk::lock(folder.path(), ()).unwrap();
+    let (store, mut shard) = nearly_emptied(&disk, KEPT);
+    commit(&store, &mut shard, (0..1_100).map(|key| (key, value(key))));
+    let used = || disk.used_bytes(NAME).unwrap();
+    let (allowed, slack) = (used() + (100 << 10), 100 << 10);
+
+    store.trim(|| used() < allowed).unwrap();
+    assert!(used() < allowed + slack);
+    store.trim(|| true).unwrap();
+    assert!(used() > allowed + slack, "the file's last hole was too small to show anything");
+}
+
+#[test]
 fn trimming_spares_a_checkpoint_that_is_still_being_read() {
     let (store, mut shard) = nearly_emptied(&MemoryDisk::default(), 100);
     commit(&store, &mut shard, (0..100).map(|key| (key, value(key))));
     let (held, all) = (shard.checkpoint().clone(), rows(shard.checkpoint()));
     commit(&store, &mut shard, (0..100).map(|key| (key, None)));
-    store.trim().unwrap();
+    store.trim(|| true).unwrap();
     assert!(rows(&held) == all);
 }
 
@@ -81,7 +96,7 @@ fn a_power_cut_at_any_step_of_trimming_loses_nothing() {
         let (store, shard) = nearly_emptied(&disk, 30);
         let kept = rows(shard.checkpoint());
         disk.fail_after(changes);
-        let is_done = store.trim().is_ok();
+        let is_done = store.trim(|| true).is_ok();
         let reopened = Store::open(&disk.crash(|| random.bool()), CACHE_BYTES).unwrap();
         assert!(rows(&reopened.load(GROUP).unwrap()) == kept, "after {changes} changes");
         if is_done {

@@ -125,11 +125,6 @@ impl Storage {
         }
     }
 
-    /// What the store has yet to take in.
-    fn unstored_bytes(&self) -> u64 {
-        (self.active_bytes.load(Relaxed) + self.frozen_bytes.load(Relaxed)) as u64
-    }
-
     /// Back-pressure on large transactions, which sets in first so that small ones keep flowing.
     pub async fn room_for_bulk(&self) {
         self.room_below(self.budget.memtable_bytes).await;

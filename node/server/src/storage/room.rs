@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 use troth_engine::disk::Space;
 use troth_engine::{Error, Result, store};
 
+use super::Storage;
 use crate::cluster::Condition;
 use crate::{Budget, Node};
 
@@ -33,7 +34,7 @@ struct Room {
     spare: u64,
     /// The free pages that the store has not given back to the disk.
     reusable: u64,
-    /// What has been accepted and not yet stored may take, in pages that are half empty.
+    /// To the writes that have been accepted, and are not in the store yet.
     promised: u64,
     /// What the log and one checkpoint may need.
     needed: u64,
@@ -59,11 +60,6 @@ impl Room {
         self.usable() < self.needed + margin || self.spare < self.promised + self.needed / 4
     }
 
-    /// Trimming takes a little room before it gives any.
-    fn is_worth_trimming(self) -> bool {
-        self.reusable > self.needed / 2 && self.spare >= self.needed / 8
-    }
-
     /// Half of what the log and the new versions leave, in pages that may be half empty. Free pages
     /// do not count: the store may grow in spite of them.
     fn for_history(self) -> u64 {
@@ -79,6 +75,9 @@ pub(crate) struct Watch {
     reusable: u64,
     /// What the store took of the disk when that was found.
     surveyed_bytes: u64,
+    /// The free pages that were too scattered to give back.
+    left_by_trim: u64,
+    is_trimming: bool,
     next_survey: Instant,
     next_notice: Instant,
 }
@@ -89,11 +88,13 @@ impl Watch {
         let mut watch = Self {
             reusable: 0,
             surveyed_bytes: store_bytes,
+            left_by_trim: 0,
+            is_trimming: false,
             next_survey: Instant::now(),
             next_notice: Instant::now(),
         };
         if Room::new(space, node.storage.budget, store_bytes).is_full(false)
-            && let Ok(Ok((free, _))) = timeout(FIRST_SURVEY_WAIT, trim(node)).await
+            && let Ok(Ok((free, _))) = timeout(FIRST_SURVEY_WAIT, free_pages(node)).await
         {
             watch.reusable = free;
         }
@@ -106,8 +107,9 @@ impl Watch {
             sleep(interval).await;
             if (node.storage.is_disk_full.load(Relaxed) || self.reusable > 0)
                 && Instant::now() >= self.next_survey
+                && node.storage.or_stop(self.survey(&node).await).is_err()
             {
-                self.survey(&node).await;
+                return;
             }
         }
     }
@@ -121,8 +123,7 @@ impl Watch {
         if store_bytes > self.surveyed_bytes + room.needed / 8 {
             self.reusable = 0;
         }
-        let promised = 2 * node.storage.unstored_bytes();
-        let room = Room { reusable: self.reusable, promised, ..room };
+        let room = Room { reusable: self.reusable, promised: promised(&node.storage), ..room };
         let is_tight = room.spare < ROOMY_BYTES;
         let wanted = if is_tight { room.needed } else { log_bytes(budget) };
         let possible = room.spare.saturating_sub(SLACK_BYTES).max(space.reserved);
@@ -131,7 +132,8 @@ impl Watch {
         }
 
         let was_full = node.storage.is_disk_full.load(Relaxed);
-        let is_full = room.is_full(was_full);
+        // Writes that were let in during a trim would only wait for its end.
+        let is_full = room.is_full(was_full) || (was_full && self.is_trimming);
         node.storage.is_disk_full.store(is_full, Relaxed);
         let is_crowded = is_full || (is_tight && room.spare < room.needed + store_bytes);
         *node.storage.history_room.lock() = is_crowded.then(|| room.for_history());
@@ -153,37 +155,53 @@ impl Watch {
         Ok(if is_tight { INTERVAL_WHEN_TIGHT } else { Condition::REPEATED_EVERY })
     }
 
-    /// The disk goes on being watched meanwhile.
-    async fn survey(&mut self, node: &Node) {
+    /// Counts the store's free pages, and first gives them back to the disk if there are many.
+    async fn survey(&mut self, node: &Node) -> Result<()> {
         let began = Instant::now();
+        let (mut free, mut store_bytes) = self.watching(node, free_pages(node)).await?;
+        let needed = Room::new(measure(node)?.0, node.storage.budget, store_bytes).needed;
+        // A reader may have held pages the last time, so a full node always tries again.
         let is_full = node.storage.is_disk_full.load(Relaxed);
-        let mut surveying = std::pin::pin!(async {
-            if is_full { trim(node).await } else { free_pages(node).await }
-        });
-        let free = loop {
-            tokio::select! {
-                biased;
-                free = &mut surveying => break free,
-                () = sleep(INTERVAL_WHEN_TIGHT) => drop(self.look(node)),
-            }
-        };
-        if let Ok(found) = free {
-            (self.reusable, self.surveyed_bytes) = found;
+        self.left_by_trim = if is_full { 0 } else { self.left_by_trim.min(free) };
+        if free > self.left_by_trim + needed / 2 {
+            self.is_trimming = true;
+            self.watching(node, trim(node)).await?;
+            self.is_trimming = false;
+            (free, store_bytes) = self.watching(node, free_pages(node)).await?;
+            self.left_by_trim = free;
         }
+        (self.reusable, self.surveyed_bytes) = (free, store_bytes);
         self.next_survey =
             Instant::now() + (began.elapsed() * SURVEY_SHARE).max(SHORTEST_SURVEY_INTERVAL);
+        Ok(())
+    }
+
+    /// The disk goes on being watched during `job`.
+    async fn watching<T>(&mut self, node: &Node, job: impl Future<Output = T>) -> T {
+        let mut job = std::pin::pin!(job);
+        loop {
+            tokio::select! {
+                biased;
+                result = &mut job => return result,
+                () = sleep(INTERVAL_WHEN_TIGHT) => drop(self.look(node)),
+            }
+        }
     }
 }
 
-/// Gives the store's free pages back to the disk, if there are many, and counts those that are left.
-async fn trim(node: &Node) -> Result<(u64, u64)> {
-    let found @ (reusable, store_bytes) = free_pages(node).await?;
-    let room = Room::new(measure(node)?.0, node.storage.budget, store_bytes);
-    if !(Room { reusable, ..room }).is_worth_trimming() {
-        return Ok(found);
-    }
-    node.storage.run(|storage| storage.store.trim()).await?;
-    free_pages(node).await
+/// It leaves room for the log's next segment and for the next checkpoint.
+async fn trim(node: &Node) -> Result<()> {
+    let disk = node.seams.disk.clone();
+    let has_room = move |storage: &Storage| {
+        let kept = u64::from(storage.budget.segment_bytes) + promised(storage);
+        disk.space().is_ok_and(|space| space.free + space.reserved > kept)
+    };
+    node.storage.run(move |storage| storage.store.trim(|| has_room(storage))).await
+}
+
+/// What the writes that await a checkpoint may take, in pages that are half empty.
+fn promised(storage: &Storage) -> u64 {
+    2 * (storage.active_bytes.load(Relaxed) + storage.frozen_bytes.load(Relaxed)) as u64
 }
 
 /// In bytes, with what the store takes of the disk.
