@@ -12,6 +12,7 @@ pytest.register_assert_rewrite("flavours", "nodes")
 
 from flavours import Async, Sync  # noqa: E402
 from nodes import ROOT, SPLIT_AT, Cluster  # noqa: E402
+from waiting import until  # noqa: E402
 
 FLAVOURS = {"sync": Sync(), "asyncio": Async(asyncio.run), "uvloop": Async(uvloop.run)}
 
@@ -61,6 +62,8 @@ def url(shared_cluster):
     """An empty cluster of three nodes and three shards."""
     cluster, db = shared_cluster
     db.delete_range(prefix=b"")
+    # A commit across shards is acknowledged before it has let go of its locks.
+    until(lambda: not db.transactions(), "nothing is locked", pause=0.002)
     return cluster.url
 
 
