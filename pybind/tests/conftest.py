@@ -10,6 +10,7 @@ import troth
 
 pytest.register_assert_rewrite("flavours", "nodes")
 
+from conditions import nothing_is_locked  # noqa: E402
 from flavours import Async, Sync  # noqa: E402
 from nodes import ROOT, SPLIT_AT, Cluster  # noqa: E402
 from waiting import until  # noqa: E402
@@ -63,7 +64,7 @@ def url(shared_cluster):
     cluster, db = shared_cluster
     db.delete_range(prefix=b"")
     # A commit across shards is acknowledged before it has let go of its locks.
-    until(lambda: not db.transactions(), "nothing is locked", pause=0.002)
+    until(nothing_is_locked(db), "nothing is locked", pause=0.002)
     return cluster.url
 
 
